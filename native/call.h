@@ -1,0 +1,66 @@
+#pragma once
+
+#include <napi.h>
+
+#include <cstddef>
+#include <cstdint>
+#include <span>
+#include <string>
+
+namespace bufduplex {
+
+// The arguments of one call from JavaScript. An argument of the wrong type reads as a value that every
+// verb refuses. No accessor runs JavaScript, so the memory that bytes() returns stays valid for the call.
+class Call {
+ public:
+  explicit Call(const Napi::CallbackInfo& info) : info_(info) {}
+
+  [[nodiscard]] Napi::Env env() const { return info_.Env(); }
+  [[nodiscard]] Napi::Value value(size_t index) const { return info_[index]; }
+
+  [[nodiscard]] int integer(size_t index) const {
+    int32_t value = INT32_MIN;
+    napi_get_value_int32(env(), info_[index], &value);
+    return value;
+  }
+
+  [[nodiscard]] bool flag(size_t index) const {
+    bool value = false;
+    napi_get_value_bool(env(), info_[index], &value);
+    return value;
+  }
+
+  [[nodiscard]] std::string text(size_t index) const {
+    return info_[index].IsString() ? info_[index].As<Napi::String>().Utf8Value() : std::string();
+  }
+
+  // Empty for detached memory.
+  [[nodiscard]] std::span<std::byte> bytes(napi_value view) const {
+    void* data = nullptr;
+    size_t size = 0;
+    if (napi_get_buffer_info(env(), view, &data, &size) != napi_ok || data == nullptr) return {};
+    return {static_cast<std::byte*>(data), size};
+  }
+
+  // The range given by the arguments (view, offset, length) from `index` on; empty if out of bounds.
+  [[nodiscard]] std::span<std::byte> range(size_t index) const {
+    int64_t offset = -1;
+    napi_get_value_int64(env(), info_[index + 1], &offset);
+    const int length = integer(index + 2);
+    const std::span<std::byte> whole = bytes(info_[index]);
+    if (offset < 0 || length < 0 || static_cast<size_t>(offset) + static_cast<size_t>(length) > whole.size()) return {};
+    return whole.subspan(static_cast<size_t>(offset), static_cast<size_t>(length));
+  }
+
+  // Counts and errors fit in 32 bits: the kernel moves less than 2 GiB in a call.
+  [[nodiscard]] Napi::Value result(int64_t count_or_error) const {
+    napi_value value = nullptr;
+    napi_create_int32(env(), static_cast<int32_t>(count_or_error), &value);
+    return {env(), value};
+  }
+
+ private:
+  const Napi::CallbackInfo& info_;
+};
+
+}  // namespace bufduplex

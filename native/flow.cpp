@@ -1,0 +1,104 @@
+#include "flow.h"
+
+#include <unistd.h>
+
+#include <cstring>
+
+#include "platform.h"
+#include "result.h"
+#include "sys.h"
+
+namespace bufduplex {
+namespace {
+
+// Below this size, copying a message costs less than splicing it.
+constexpr ssize_t kBulkyRead = ssize_t{16} << 10U;
+
+// These say that the call cannot be made just now, or here; the connection itself is sound.
+bool is_local_failure(ssize_t error) {
+  return error == -ENOBUFS || error == -ENOMEM || error == -EINVAL || error == -ENOSYS || error == -EPERM;
+}
+
+int connection_error(ssize_t error) { return is_local_failure(error) ? 0 : static_cast<int>(error); }
+
+}  // namespace
+
+void Flow::fill() {
+  if (!wants_input()) return;
+  if (!bulky_ || ring_ || !fill_pipe()) fill_ring();
+  return_empty_buffers();
+}
+
+// Returns false to leave the read to recv. splice also reads nothing at an urgent byte, so only recv
+// can tell that the input has ended.
+bool Flow::fill_pipe() {
+  pipe_ = pools_.pipes.borrow();
+  if (!pipe_) return false;
+  const ssize_t count = platform::splice_in(source_, pipe_->write_end.get(), Pipe::kCapacity);
+  bulky_ = count >= kBulkyRead;
+  if (count > 0) {
+    pipe_->size = static_cast<size_t>(count);
+    received_ += pipe_->size;
+  } else if (count != -EAGAIN) {
+    source_error_ = connection_error(count);
+    stopped_ = source_error_ != 0;
+  }
+  return count > 0 || stopped_;
+}
+
+void Flow::fill_ring() {
+  if (!ring_) ring_ = pools_.rings.borrow();
+  const ssize_t count = ring_ ? sys::receive(source_, ring_->space().span()) : -ENOMEM;
+  if (count > 0) {
+    ring_->commit(static_cast<size_t>(count));
+    received_ += static_cast<size_t>(count);
+    bulky_ = count >= kBulkyRead;
+  } else if (count == 0) {
+    ended_ = true;
+  } else if (count != -EAGAIN) {
+    source_error_ = connection_error(count);
+    stopped_ = true;
+  }
+}
+
+void Flow::drain() {
+  if (!wants_output()) return;
+  const ssize_t count =
+      pipe_ ? platform::splice_out(pipe_->read_end.get(), sink_, pipe_->size) : sys::send(sink_, ring_->data().span());
+  if (count >= 0) {
+    sent_ += static_cast<size_t>(count);
+    if (pipe_) pipe_->size -= static_cast<size_t>(count);
+    if (ring_) ring_->consume(static_cast<size_t>(count));
+    return_empty_buffers();
+  } else if (count != -EAGAIN) {
+    sink_error_ = connection_error(count);
+    stopped_ = true;
+  }
+}
+
+bool Flow::take_held(std::span<std::byte> target) {
+  stopped_ = true;
+  if (ring_) {
+    Ring::Segments data = ring_->data();
+    for (const iovec& part : data.span()) {
+      std::memcpy(target.data(), part.iov_base, part.iov_len);
+      target = target.subspan(part.iov_len);
+    }
+    ring_->consume(ring_->size());
+  }
+  while (pipe_ && !pipe_->empty()) {
+    const ssize_t count = result_of([&] { return ::read(pipe_->read_end.get(), target.data(), pipe_->size); });
+    if (count <= 0) return false;
+    pipe_->size -= static_cast<size_t>(count);
+    target = target.subspan(static_cast<size_t>(count));
+  }
+  return_empty_buffers();
+  return true;
+}
+
+void Flow::return_empty_buffers() {
+  if (ring_ && ring_->empty()) ring_.reset();
+  if (pipe_ && pipe_->empty()) pipe_.reset();
+}
+
+}  // namespace bufduplex

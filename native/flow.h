@@ -1,0 +1,68 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <span>
+
+#include "pipe.h"
+#include "pool.h"
+#include "ring.h"
+
+namespace bufduplex {
+
+struct FlowPools {
+  // Full-size pipes count against a per-user allowance of 64 MiB, and each takes two descriptors.
+  static constexpr size_t kMaxPipes = 32;
+  static constexpr size_t kMaxSpareRings = 256;
+
+  Pool<Ring> rings{SIZE_MAX, kMaxSpareRings};
+  Pool<Pipe> pipes{kMaxPipes, kMaxPipes};
+};
+
+// One direction of a relay. It copies small messages, splices bulk, and holds a ring or a pipe (never
+// both) only while bytes are in it. At the first thing out of the ordinary it stops, losing nothing:
+// whoever started it takes the held bytes and carries on.
+class Flow {
+ public:
+  Flow(FlowPools& pools, int source, int sink) : pools_(pools), source_(source), sink_(sink) {}
+
+  // One read from the source.
+  void fill();
+  // One write to the sink.
+  void drain();
+
+  [[nodiscard]] bool wants_input() const { return !stopped_ && !ended_ && !pipe_ && !(ring_ && ring_->full()); }
+  [[nodiscard]] bool wants_output() const { return !stopped_ && held() > 0; }
+  [[nodiscard]] bool done() const { return stopped_ || (ended_ && held() == 0); }
+
+  [[nodiscard]] size_t held() const { return received_ - sent_; }
+  // Moves the held bytes, all of them, to `target`. Returns false if the pipe would not give them up.
+  bool take_held(std::span<std::byte> target);
+
+  [[nodiscard]] int sink() const { return sink_; }
+  [[nodiscard]] uint64_t received() const { return received_; }
+  [[nodiscard]] uint64_t sent() const { return sent_; }
+  [[nodiscard]] bool ended() const { return ended_; }
+  [[nodiscard]] int source_error() const { return source_error_; }
+  [[nodiscard]] int sink_error() const { return sink_error_; }
+
+ private:
+  bool fill_pipe();
+  void fill_ring();
+  void return_empty_buffers();
+
+  FlowPools& pools_;
+  Pool<Ring>::Loan ring_;
+  Pool<Pipe>::Loan pipe_;
+  uint64_t received_ = 0;
+  uint64_t sent_ = 0;
+  int source_;
+  int sink_;
+  int source_error_ = 0;
+  int sink_error_ = 0;
+  bool bulky_ = false;
+  bool ended_ = false;
+  bool stopped_ = false;
+};
+
+}  // namespace bufduplex

@@ -1,0 +1,282 @@
+#include "loop.h"
+
+#include <poll.h>
+
+#include <array>
+#include <utility>
+
+#include "platform.h"
+#include "sys.h"
+
+namespace bufduplex {
+namespace {
+
+// Bounds how long a reset goes unseen on a socket that is not being read.
+constexpr uint64_t kTickMs = 100;
+
+static_assert(int{kReadable} == UV_READABLE && int{kWritable} == UV_WRITABLE);
+
+template <typename Handle>
+uv_handle_t* base(Handle& handle) {
+  return reinterpret_cast<uv_handle_t*>(&handle);
+}
+
+template <typename Handle>
+Loop& owner(Handle* handle) {
+  return *static_cast<Loop*>(handle->data);
+}
+
+}  // namespace
+
+// Owned by the table until close(), then by libuv until the handle's close callback.
+struct Loop::Entry : Socket {
+  Entry(Loop& owner, Descriptor owned) : Socket(std::move(owned)), loop(owner) {}
+
+  [[nodiscard]] int fd() const { return descriptor.get(); }
+
+  Loop& loop;
+  // Set up on first need: that costs system calls, and a short connection may never wait.
+  uv_poll_t poll{};
+  int poll_error = 0;
+  uint8_t polled = 0;
+  uint8_t unreported = 0;
+  bool has_poll = false;
+  bool filled = false;
+  bool stale = false;
+  bool referenced = false;
+};
+
+Loop::Loop(uv_loop_t* loop, Deliver deliver) : loop_(loop), deliver_(std::move(deliver)) {
+  uv_prepare_init(loop_, &prepare_);
+  uv_check_init(loop_, &check_);
+  uv_timer_init(loop_, &tick_);
+  // Only the check handle is ever referenced, on behalf of all sockets.
+  for (uv_handle_t* handle : {base(prepare_), base(check_), base(tick_)}) {
+    handle->data = this;
+    uv_unref(handle);
+  }
+  uv_prepare_start(&prepare_, [](uv_prepare_t* handle) { owner(handle).update_polls(); });
+  uv_check_start(&check_, [](uv_check_t* handle) { owner(handle).finish_batch(); });
+}
+
+void Loop::shut_down(std::function<void()> done) {
+  on_shut_down_ = std::move(done);
+  for (Entry* entry : entries_) {
+    if (entry != nullptr) close(*entry);
+  }
+  close_handle(prepare_);
+  close_handle(check_);
+  close_handle(tick_);
+}
+
+template <typename Handle>
+void Loop::close_handle(Handle& handle) {
+  ++closing_handles_;
+  uv_close(base(handle), [](uv_handle_t* closed) { owner(closed).on_handle_closed(); });
+}
+
+void Loop::on_handle_closed() {
+  if (--closing_handles_ == 0 && on_shut_down_) std::exchange(on_shut_down_, nullptr)();
+}
+
+int Loop::add(Descriptor descriptor) {
+  const int fd = descriptor.get();
+  if (fd < 0) return fd;
+  const auto slot = static_cast<size_t>(fd);
+  if (slot >= entries_.size()) entries_.resize(slot + 1);
+  // Only a program that closed one of our descriptors itself can get its number handed out again.
+  if (entries_[slot] != nullptr) return -EEXIST;
+  entries_[slot] = new Entry(*this, std::move(descriptor));
+  set_referenced(*entries_[slot], true);
+  mark_stale(*entries_[slot]);
+  return fd;
+}
+
+Socket* Loop::find(int fd) const { return entry_at(fd); }
+
+Loop::Entry* Loop::entry_at(int fd) const {
+  return fd >= 0 && static_cast<size_t>(fd) < entries_.size() ? entries_[static_cast<size_t>(fd)] : nullptr;
+}
+
+Loop::Entry& Loop::entry_of(Socket& socket) { return static_cast<Entry&>(socket); }
+
+void Loop::close(Socket& socket) {
+  std::unique_ptr<Entry> entry(&entry_of(socket));
+  end_flow(*entry);
+  if (entry->feeder != nullptr) end_flow(*entry->feeder);
+  set_referenced(*entry, false);
+  entries_[static_cast<size_t>(entry->fd())] = nullptr;
+  if (entry->has_poll) {
+    // uv_close leaves the poll set at once, which has to happen while the descriptor is open.
+    ++closing_handles_;
+    uv_close(base(entry.release()->poll), [](uv_handle_t* handle) {
+      const std::unique_ptr<Entry> closed(static_cast<Entry*>(handle->data));
+      closed->loop.on_handle_closed();
+    });
+  }
+  socket.close();
+}
+
+void Loop::watch(Socket& socket, unsigned events) {
+  socket.wanted = static_cast<uint8_t>(events & (kReadable | kWritable));
+  mark_stale(entry_of(socket));
+}
+
+void Loop::set_referenced(Socket& socket, bool referenced) {
+  if (std::exchange(entry_of(socket).referenced, referenced) == referenced) return;
+  referenced_ = referenced ? referenced_ + 1 : referenced_ - 1;
+  (referenced_ > 0 ? uv_ref : uv_unref)(base(check_));
+}
+
+int Loop::take_error(Socket& socket) {
+  const Entry& entry = entry_of(socket);
+  return entry.poll_error != 0 ? entry.poll_error : sys::take_error(entry.fd());
+}
+
+int Loop::start_flow(Socket& source, Socket& sink) {
+  if (source.flow || sink.feeder != nullptr) return -EBUSY;
+  source.flow = std::make_unique<Flow>(pools_, source.descriptor.get(), sink.descriptor.get());
+  sink.feeder = &source;
+  ++flows_;
+  after_flow_step(entry_of(source));
+  return 0;
+}
+
+void Loop::end_flow(Socket& source) {
+  if (!source.flow) return;
+  Entry& sink = *entry_at(source.flow->sink());
+  sink.feeder = nullptr;
+  source.flow.reset();
+  mark_stale(sink);
+  mark_stale(entry_of(source));
+  if (--flows_ == 0) pools_.pipes.clear();
+}
+
+void Loop::on_ready(Entry& entry, int status, int ready) {
+  if (status < 0) {
+    // libuv reports a reset as UV_EBADF and stops the handle, with input still readable.
+    entry.polled = 0;
+    mark_stale(entry);
+    report(entry, kHangUp);
+    ready = 0;
+  }
+  unsigned events = static_cast<unsigned>(ready) & entry.interest();
+  if ((events & kWritable) != 0 && entry.feeder != nullptr) {
+    events &= ~unsigned{kWritable};
+    entry.feeder->flow->drain();
+    after_flow_step(entry_of(*entry.feeder));
+  }
+  if ((events & kReadable) != 0 && entry.flow) {
+    events &= ~unsigned{kReadable};
+    entry.flow->fill();
+    if (!std::exchange(entry.filled, true)) filled_.push_back(entry.fd());
+  }
+  if (events != 0) report(entry, events);
+  if (reported_.size() + filled_.size() >= kMaxBatch) finish_batch();
+}
+
+void Loop::after_flow_step(Entry& source) {
+  if (source.flow->done()) report(source, kFlowDone);
+  for (Entry* entry : {&source, entry_at(source.flow->sink())}) {
+    if (entry->interest() != entry->polled) mark_stale(*entry);
+  }
+  if (pools_.pipes.spare() + pools_.rings.spare() > 0) start_ticking();
+}
+
+void Loop::report(Entry& entry, unsigned events) {
+  if (entry.unreported == 0) reported_.push_back(entry.fd());
+  entry.unreported = static_cast<uint8_t>(entry.unreported | events);
+}
+
+void Loop::finish_batch() {
+  // Sending after all the reads wakes each peer's thread once, not once per message.
+  for (const int fd : filled_) {
+    Entry* source = entry_at(fd);
+    if (source == nullptr || !std::exchange(source->filled, false) || !source->flow) continue;
+    source->flow->drain();
+    after_flow_step(*source);
+  }
+  filled_.clear();
+
+  // JavaScript may add to the list, so it is indexed afresh after each delivery.
+  for (size_t next = 0; next < reported_.size();) {
+    std::array<Report, kMaxBatch> batch;
+    size_t count = 0;
+    for (; next < reported_.size() && count < batch.size(); ++next) {
+      Entry* entry = entry_at(reported_[next]);
+      if (entry != nullptr && entry->unreported != 0) batch[count++] = {entry->fd(), std::exchange(entry->unreported, 0)};
+    }
+    if (count > 0) deliver_({batch.data(), count});
+  }
+  reported_.clear();
+}
+
+void Loop::mark_stale(Entry& entry) {
+  if (!std::exchange(entry.stale, true)) stale_.push_back(entry.fd());
+}
+
+// Each change of a poll costs system calls, so only the net change of a whole turn is made.
+void Loop::update_polls() {
+  while (!stale_.empty()) {
+    for (const int fd : stale_) {
+      Entry* entry = entry_at(fd);
+      if (entry != nullptr && std::exchange(entry->stale, false)) update_poll(*entry);
+    }
+    stale_.clear();
+    finish_batch();
+  }
+}
+
+void Loop::update_poll(Entry& entry) {
+  if (entry.needs_probe()) start_ticking();
+  const unsigned interest = entry.interest();
+  if (interest == entry.polled || entry.poll_error != 0) return;
+  if (!entry.has_poll) {
+    entry.poll_error = uv_poll_init(loop_, &entry.poll, entry.fd());
+    entry.has_poll = entry.poll_error == 0;
+    entry.poll.data = &entry;
+  }
+  if (entry.has_poll) {
+    uv_unref(base(entry.poll));
+    entry.polled = static_cast<uint8_t>(interest);
+    entry.poll_error = interest == 0 ? uv_poll_stop(&entry.poll)
+                                     : uv_poll_start(&entry.poll, entry.polled, [](uv_poll_t* handle, int status, int ready) {
+                                         Entry& polled = *static_cast<Entry*>(handle->data);
+                                         polled.loop.on_ready(polled, status, ready);
+                                       });
+  }
+  if (entry.poll_error != 0) report(entry, kHangUp);
+}
+
+void Loop::start_ticking() {
+  if (uv_is_active(base(tick_)) != 0) return;
+  uv_timer_start(
+      &tick_, [](uv_timer_t* handle) { owner(handle).on_tick(); }, kTickMs, kTickMs);
+}
+
+void Loop::on_tick() {
+  pools_.rings.trim();
+  pools_.pipes.trim();
+  if (!probe() && pools_.rings.spare() + pools_.pipes.spare() == 0) uv_timer_stop(&tick_);
+  finish_batch();
+}
+
+// A hang-up is level-triggered, so leaving unread sockets in the poll set would spin.
+// Returns whether any socket needed asking.
+bool Loop::probe() {
+  const short peer_end = platform::peer_end_event();
+  std::vector<pollfd> probes;
+  for (const Entry* entry : entries_) {
+    if (entry != nullptr && entry->needs_probe()) probes.push_back({entry->fd(), peer_end, 0});
+  }
+  if (probes.empty()) return false;
+  if (::poll(probes.data(), static_cast<nfds_t>(probes.size()), 0) <= 0) return true;
+  for (const pollfd& probed : probes) {
+    Entry& entry = *entry_at(probed.fd);
+    const bool failed = (probed.revents & (POLLERR | POLLNVAL)) != 0;
+    if (entry.note_probe(failed, (probed.revents & (POLLHUP | peer_end)) != 0)) report(entry, kHangUp);
+  }
+  return true;
+}
+
+}  // namespace bufduplex

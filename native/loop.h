@@ -1,0 +1,96 @@
+#pragma once
+
+#include <uv.h>
+
+#include <cstddef>
+#include <cstdint>
+#include <functional>
+#include <memory>
+#include <span>
+#include <vector>
+
+#include "flow.h"
+#include "socket.h"
+
+namespace bufduplex {
+
+// The sockets of one JavaScript environment, on its libuv loop. It gathers their events and hands them
+// over in one batch per loop turn.
+class Loop {
+ public:
+  struct Report {
+    int32_t fd;
+    int32_t events;
+  };
+
+  // When its event array comes back full, libuv polls again before the check phase, up to 48 times.
+  // Delivering early keeps those rounds from finding the same unread sockets.
+  static constexpr size_t kMaxBatch = 256;
+
+  // May call any method of the loop.
+  using Deliver = std::function<void(std::span<const Report>)>;
+
+  Loop(uv_loop_t* loop, Deliver deliver);
+  Loop(const Loop&) = delete;
+  Loop& operator=(const Loop&) = delete;
+
+  // Closes every socket. The loop may be destroyed from `done` onwards, and not before.
+  void shut_down(std::function<void()> done);
+
+  // Returns the descriptor's number, or the error that it holds.
+  int add(Descriptor descriptor);
+  // Null unless this loop owns `fd`.
+  [[nodiscard]] Socket* find(int fd) const;
+  void close(Socket& socket);
+
+  void watch(Socket& socket, unsigned events);
+  // Whether the socket keeps the process alive. It does at first.
+  void set_referenced(Socket& socket, bool referenced);
+  int take_error(Socket& socket);
+
+  int start_flow(Socket& source, Socket& sink);
+  void end_flow(Socket& source);
+
+  [[nodiscard]] const FlowPools& pools() const { return pools_; }
+
+ private:
+  struct Entry;
+
+  [[nodiscard]] Entry* entry_at(int fd) const;
+  static Entry& entry_of(Socket& socket);
+  template <typename Handle>
+  void close_handle(Handle& handle);
+  void on_handle_closed();
+
+  void on_ready(Entry& entry, int status, int ready);
+  void after_flow_step(Entry& source);
+  void report(Entry& entry, unsigned events);
+  void finish_batch();
+  void mark_stale(Entry& entry);
+  void update_polls();
+  void update_poll(Entry& entry);
+  void start_ticking();
+  void on_tick();
+  bool probe();
+
+  uv_loop_t* loop_;
+  Deliver deliver_;
+  std::function<void()> on_shut_down_;
+  uv_prepare_t prepare_{};
+  uv_check_t check_{};
+  uv_timer_t tick_{};
+  FlowPools pools_;
+
+  // Indexed by descriptor. The lists below hold numbers, and the entry holds the flag that put it there,
+  // so a number that was closed and reused meanwhile matches nothing.
+  std::vector<Entry*> entries_;
+  std::vector<int> reported_;
+  std::vector<int> filled_;
+  std::vector<int> stale_;
+
+  size_t referenced_ = 0;
+  size_t flows_ = 0;
+  size_t closing_handles_ = 0;
+};
+
+}  // namespace bufduplex

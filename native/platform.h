@@ -1,0 +1,36 @@
+#pragma once
+
+#include <sys/types.h>
+
+#include <array>
+#include <cstddef>
+
+#include "address.h"
+#include "descriptor.h"
+
+// The calls that differ between Linux and plain POSIX. The build links one implementation.
+// Descriptors come back non-blocking and close-on-exec; failures are negated errnos.
+namespace bufduplex::platform {
+
+Descriptor open_socket(int family);
+std::array<Descriptor, 2> open_socket_pair();
+Descriptor accept(int listener, Address& peer);
+
+// Bytes written to a TCP socket that the peer has not acknowledged. A FIN counts as one.
+int unacknowledged(int fd);
+
+// Resets a TCP connection now, even if another process holds it too. Elsewhere the last close does it.
+void disconnect(int fd);
+
+// The poll(2) event that reports the peer's FIN behind unread input, or 0.
+short peer_end_event();
+
+// The TCP-level option that bounds how long sent data may stay unacknowledged, or -1.
+int user_timeout_option();
+
+// Read end, then write end. Fails with ENOSYS where there is no splice.
+std::array<Descriptor, 2> open_splice_pipe(size_t capacity);
+ssize_t splice_in(int socket, int pipe, size_t limit);
+ssize_t splice_out(int pipe, int socket, size_t count);
+
+}  // namespace bufduplex::platform

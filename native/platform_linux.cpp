@@ -1,0 +1,84 @@
+#include <fcntl.h>
+#include <linux/sockios.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <poll.h>
+#include <sys/ioctl.h>
+
+#include <csignal>
+#include <ctime>
+
+#include "platform.h"
+#include "result.h"
+
+namespace bufduplex::platform {
+namespace {
+
+constexpr int kSocketFlags = SOCK_NONBLOCK | SOCK_CLOEXEC;
+
+ssize_t splice(int from, int to, size_t count) {
+  return result_of([&] { return ::splice(from, nullptr, to, nullptr, count, SPLICE_F_NONBLOCK); });
+}
+
+}  // namespace
+
+Descriptor open_socket(int family) {
+  return Descriptor(result_of([&] { return ::socket(family, SOCK_STREAM | kSocketFlags, 0); }));
+}
+
+std::array<Descriptor, 2> open_socket_pair() {
+  std::array<int, 2> fds{};
+  if (::socketpair(AF_UNIX, SOCK_STREAM | kSocketFlags, 0, fds.data()) != 0) fds.fill(-errno);
+  return {Descriptor(fds[0]), Descriptor(fds[1])};
+}
+
+Descriptor accept(int listener, Address& peer) {
+  return Descriptor(result_of([&] { return ::accept4(listener, peer.raw(), &peer.length, kSocketFlags); }));
+}
+
+int unacknowledged(int fd) {
+  int count = 0;
+  return ::ioctl(fd, SIOCOUTQ, &count) == 0 ? count : -errno;
+}
+
+void disconnect(int fd) {
+  sockaddr nowhere{};
+  nowhere.sa_family = AF_UNSPEC;
+  static_cast<void>(::connect(fd, &nowhere, sizeof nowhere));
+}
+
+short peer_end_event() { return POLLRDHUP; }
+
+int user_timeout_option() { return TCP_USER_TIMEOUT; }
+
+std::array<Descriptor, 2> open_splice_pipe(size_t capacity) {
+  std::array<int, 2> fds{};
+  if (::pipe2(fds.data(), O_NONBLOCK | O_CLOEXEC) != 0) {
+    fds.fill(-errno);
+  } else {
+    // Refused past the user's pipe allowance; the default size still works.
+    ::fcntl(fds[0], F_SETPIPE_SZ, static_cast<int>(capacity));
+  }
+  return {Descriptor(fds[0]), Descriptor(fds[1])};
+}
+
+ssize_t splice_in(int socket, int pipe, size_t limit) { return splice(socket, pipe, limit); }
+
+// splice has no MSG_NOSIGNAL, and a program can undo Node's ignoring of SIGPIPE.
+ssize_t splice_out(int pipe, int socket, size_t count) {
+  sigset_t sigpipe;
+  sigset_t previous;
+  sigemptyset(&sigpipe);
+  sigaddset(&sigpipe, SIGPIPE);
+  pthread_sigmask(SIG_BLOCK, &sigpipe, &previous);
+  const ssize_t sent = splice(pipe, socket, count);
+  // A short count may hide an EPIPE, whose signal was raised all the same.
+  if (sent != static_cast<ssize_t>(count) && sent != -EAGAIN) {
+    const timespec no_wait{};
+    sigtimedwait(&sigpipe, nullptr, &no_wait);
+  }
+  pthread_sigmask(SIG_SETMASK, &previous, nullptr);
+  return sent;
+}
+
+}  // namespace bufduplex::platform

@@ -1,0 +1,64 @@
+#include <fcntl.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <sys/ioctl.h>
+
+#include "platform.h"
+#include "result.h"
+
+namespace bufduplex::platform {
+namespace {
+
+// Without SOCK_CLOEXEC, a fork on another thread can still catch the descriptor before this runs.
+Descriptor prepared(int fd_or_error) {
+  Descriptor socket(fd_or_error);
+  if (!socket) return socket;
+  if (::fcntl(socket.get(), F_SETFD, FD_CLOEXEC) != 0 || ::fcntl(socket.get(), F_SETFL, O_NONBLOCK) != 0) {
+    return Descriptor(-errno);
+  }
+#ifdef SO_NOSIGPIPE
+  const int on = 1;
+  ::setsockopt(socket.get(), SOL_SOCKET, SO_NOSIGPIPE, &on, sizeof on);
+#endif
+  return socket;
+}
+
+}  // namespace
+
+Descriptor open_socket(int family) {
+  return prepared(result_of([&] { return ::socket(family, SOCK_STREAM, 0); }));
+}
+
+std::array<Descriptor, 2> open_socket_pair() {
+  std::array<int, 2> fds{};
+  if (::socketpair(AF_UNIX, SOCK_STREAM, 0, fds.data()) != 0) fds.fill(-errno);
+  return {prepared(fds[0]), prepared(fds[1])};
+}
+
+Descriptor accept(int listener, Address& peer) {
+  return prepared(result_of([&] { return ::accept(listener, peer.raw(), &peer.length); }));
+}
+
+int unacknowledged(int fd) {
+  int count = 0;
+#ifdef SO_NWRITE
+  socklen_t size = sizeof count;
+  return ::getsockopt(fd, SOL_SOCKET, SO_NWRITE, &count, &size) == 0 ? count : -errno;
+#else
+  return ::ioctl(fd, TIOCOUTQ, &count) == 0 ? count : -errno;
+#endif
+}
+
+void disconnect(int /*fd*/) {}
+
+short peer_end_event() { return 0; }
+
+int user_timeout_option() { return -1; }
+
+std::array<Descriptor, 2> open_splice_pipe(size_t /*capacity*/) { return {Descriptor(-ENOSYS), Descriptor(-ENOSYS)}; }
+
+ssize_t splice_in(int /*socket*/, int /*pipe*/, size_t /*limit*/) { return -ENOSYS; }
+
+ssize_t splice_out(int /*pipe*/, int /*socket*/, size_t /*count*/) { return -ENOSYS; }
+
+}  // namespace bufduplex::platform

@@ -1,0 +1,70 @@
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+#include <memory>
+#include <vector>
+
+namespace bufduplex {
+
+// Lends out items made by `Item::create()`, the most recently used first, and keeps a few spare.
+// An item that is not `empty()` when it comes back is destroyed, so no borrower meets another's bytes.
+// The pool outlives its loans.
+template <typename Item>
+class Pool {
+  struct GiveBack {
+    Pool* pool = nullptr;
+    void operator()(Item* item) const { pool->take_back(std::unique_ptr<Item>(item)); }
+  };
+
+ public:
+  using Loan = std::unique_ptr<Item, GiveBack>;
+
+  Pool(size_t max_lent, size_t max_spare) : max_lent_(max_lent), max_spare_(max_spare) {}
+  Pool(const Pool&) = delete;
+  Pool& operator=(const Pool&) = delete;
+
+  // Null when no item can be had.
+  Loan borrow() {
+    if (lent_ == max_lent_) return nullptr;
+    std::unique_ptr<Item> item;
+    if (spare_.empty()) {
+      item = Item::create();
+      if (!item) return nullptr;
+    } else {
+      item = std::move(spare_.back());
+      spare_.pop_back();
+      unused_ = std::min(unused_, spare_.size());
+    }
+    ++lent_;
+    return Loan(item.release(), GiveBack{this});
+  }
+
+  // Destroys the items that nobody has borrowed since the last call.
+  void trim() {
+    spare_.erase(spare_.begin(), spare_.begin() + static_cast<std::ptrdiff_t>(unused_));
+    unused_ = spare_.size();
+  }
+
+  void clear() {
+    spare_.clear();
+    unused_ = 0;
+  }
+
+  [[nodiscard]] size_t lent() const { return lent_; }
+  [[nodiscard]] size_t spare() const { return spare_.size(); }
+
+ private:
+  void take_back(std::unique_ptr<Item> item) {
+    --lent_;
+    if (item->empty() && spare_.size() < max_spare_) spare_.push_back(std::move(item));
+  }
+
+  std::vector<std::unique_ptr<Item>> spare_;
+  size_t max_lent_;
+  size_t max_spare_;
+  size_t lent_ = 0;
+  size_t unused_ = 0;
+};
+
+}  // namespace bufduplex

@@ -1,0 +1,60 @@
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <utility>
+
+#include "descriptor.h"
+#include "flow.h"
+#include "socket_file.h"
+
+namespace bufduplex {
+
+// The numbers are shared with lib/socket/addon.ts.
+enum Event : uint8_t {
+  kReadable = 1,
+  kWritable = 2,
+  // The peer has ended or the connection has failed, perhaps behind unread input.
+  kHangUp = 4,
+  // The flow out of this socket is done.
+  kFlowDone = 8,
+};
+
+// A descriptor, and who is waiting for what on it. While a flow reads or writes the socket, that
+// direction's readiness is the flow's and JavaScript does not hear of it.
+struct Socket {
+  explicit Socket(Descriptor owned) : descriptor(std::move(owned)) {}
+
+  // The readiness to poll for.
+  [[nodiscard]] unsigned interest() const {
+    const bool input = flow ? flow->wants_input() : (wanted & kReadable) != 0;
+    const bool output = feeder != nullptr ? feeder->flow->wants_output() : (wanted & kWritable) != 0;
+    return (input ? unsigned{kReadable} : 0U) | (output ? unsigned{kWritable} : 0U);
+  }
+
+  // A socket that is polled for input shows its own end and errors. Any other has to be asked.
+  [[nodiscard]] bool needs_probe() const { return (interest() & kReadable) == 0; }
+
+  // Whether a probe's finding is news. An end is told once, and a flow reads its own way to it.
+  bool note_probe(bool failed, bool peer_ended) {
+    if (failed) return true;
+    return peer_ended && !flow && !std::exchange(end_reported, true);
+  }
+
+  void close() {
+    file.reset();
+    descriptor = Descriptor();
+  }
+
+  Descriptor descriptor;
+  std::unique_ptr<SocketFile> file;
+  // The flow that reads this socket.
+  std::unique_ptr<Flow> flow;
+  // The socket whose flow writes to this one.
+  Socket* feeder = nullptr;
+  // The readiness that JavaScript asked for.
+  uint8_t wanted = 0;
+  bool end_reported = false;
+};
+
+}  // namespace bufduplex

@@ -1,0 +1,148 @@
+#include "sys.h"
+
+#include <fcntl.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <sys/socket.h>
+
+#include "platform.h"
+#include "result.h"
+
+namespace bufduplex::sys {
+namespace {
+
+#ifdef TCP_KEEPIDLE
+constexpr int kKeepIdle = TCP_KEEPIDLE;
+#else
+constexpr int kKeepIdle = TCP_KEEPALIVE;
+#endif
+
+int set(int fd, int level, int name, int value) {
+  return result_of([&] { return ::setsockopt(fd, level, name, &value, sizeof value); });
+}
+
+int get(int fd, int name) {
+  int value = 0;
+  socklen_t size = sizeof value;
+  return ::getsockopt(fd, SOL_SOCKET, name, &value, &size) == 0 ? value : -errno;
+}
+
+int bind_to(int fd, const Address& address) {
+  return result_of([&] { return ::bind(fd, address.raw(), address.length); });
+}
+
+int set_keep_alive(int fd, int seconds) {
+  const int error = seconds > 0 ? set(fd, IPPROTO_TCP, kKeepIdle, seconds) : 0;
+  return error != 0 ? error : set(fd, SOL_SOCKET, SO_KEEPALIVE, seconds > 0 ? 1 : 0);
+}
+
+msghdr message_of(std::span<iovec> segments) {
+  msghdr message{};
+  message.msg_iov = segments.data();
+  message.msg_iovlen = static_cast<decltype(message.msg_iovlen)>(segments.size());
+  return message;
+}
+
+}  // namespace
+
+Descriptor bind(const Address& address, bool reuse_port, bool ipv6_only) {
+  Descriptor socket = platform::open_socket(address.family());
+  if (!socket) return socket;
+  const int fd = socket.get();
+  int error = address.family() == AF_UNIX ? 0 : set(fd, SOL_SOCKET, SO_REUSEADDR, 1);
+  if (error == 0 && reuse_port) error = set(fd, SOL_SOCKET, SO_REUSEPORT, 1);
+  if (error == 0 && address.family() == AF_INET6) error = set(fd, IPPROTO_IPV6, IPV6_V6ONLY, ipv6_only ? 1 : 0);
+  if (error == 0) error = bind_to(fd, address);
+  return error == 0 ? std::move(socket) : Descriptor(error);
+}
+
+int listen(int fd, int backlog) {
+  return result_of([&] { return ::listen(fd, backlog); });
+}
+
+Descriptor connect(const Address& remote, const Address* local) {
+  Descriptor socket = platform::open_socket(remote.family());
+  if (!socket) return socket;
+  int error = local == nullptr ? 0 : bind_to(socket.get(), *local);
+  if (error == 0) error = result_of([&] { return ::connect(socket.get(), remote.raw(), remote.length); });
+  // An interrupted connect carries on, so the repeated call finds it under way or done.
+  const bool started = error == 0 || error == -EINPROGRESS || error == -EALREADY || error == -EISCONN;
+  return started ? std::move(socket) : Descriptor(error);
+}
+
+Descriptor duplicate(int fd) {
+  const int type = get(fd, SO_TYPE);
+  if (type != SOCK_STREAM) return Descriptor(type < 0 ? type : -EPROTOTYPE);
+  Address peer;
+  if (const int error = remote_address(fd, peer); error != 0) return Descriptor(error);
+  Descriptor copy(result_of([&] { return ::fcntl(fd, F_DUPFD_CLOEXEC, 0); }));
+  if (copy && ::fcntl(copy.get(), F_SETFL, O_NONBLOCK) != 0) return Descriptor(-errno);
+  return copy;
+}
+
+int local_address(int fd, Address& address) {
+  return result_of([&] { return ::getsockname(fd, address.raw(), &address.length); });
+}
+
+int remote_address(int fd, Address& address) {
+  return result_of([&] { return ::getpeername(fd, address.raw(), &address.length); });
+}
+
+int set_option(int fd, Option option, int value) {
+  switch (option) {
+    case Option::kNoDelay:
+      return set(fd, IPPROTO_TCP, TCP_NODELAY, value);
+    case Option::kKeepAliveSeconds:
+      return set_keep_alive(fd, value);
+    case Option::kUserTimeout:
+      if (platform::user_timeout_option() < 0) return -ENOTSUP;
+      return set(fd, IPPROTO_TCP, platform::user_timeout_option(), value);
+    case Option::kReceiveBufferSize:
+      return set(fd, SOL_SOCKET, SO_RCVBUF, value);
+    case Option::kSendBufferSize:
+      return set(fd, SOL_SOCKET, SO_SNDBUF, value);
+  }
+  return -EINVAL;
+}
+
+int take_error(int fd) {
+  const int error = get(fd, SO_ERROR);
+  return error > 0 ? -error : error;
+}
+
+ssize_t receive(int fd, std::span<std::byte> target) {
+  return result_of([&] { return ::recv(fd, target.data(), target.size(), MSG_DONTWAIT); });
+}
+
+ssize_t receive(int fd, std::span<iovec> targets) {
+  if (targets.size() == 1) return receive(fd, {static_cast<std::byte*>(targets[0].iov_base), targets[0].iov_len});
+  msghdr message = message_of(targets);
+  return result_of([&] { return ::recvmsg(fd, &message, MSG_DONTWAIT); });
+}
+
+ssize_t send(int fd, std::span<const std::byte> bytes) {
+  return result_of([&] { return ::send(fd, bytes.data(), bytes.size(), MSG_DONTWAIT | MSG_NOSIGNAL); });
+}
+
+// sendmsg is writev with flags, and MSG_NOSIGNAL needs them.
+ssize_t send(int fd, std::span<iovec> chunks) {
+  if (chunks.size() == 1) return send(fd, {static_cast<const std::byte*>(chunks[0].iov_base), chunks[0].iov_len});
+  const msghdr message = message_of(chunks);
+  return result_of([&] { return ::sendmsg(fd, &message, MSG_DONTWAIT | MSG_NOSIGNAL); });
+}
+
+int shutdown(int fd, int how) {
+  return result_of([&] { return ::shutdown(fd, how); });
+}
+
+void reset(int fd) {
+  if (Address local; local_address(fd, local) == 0 && local.family() == AF_UNIX) {
+    sys::shutdown(fd, SHUT_RDWR);
+    return;
+  }
+  const linger no_linger{.l_onoff = 1, .l_linger = 0};
+  ::setsockopt(fd, SOL_SOCKET, SO_LINGER, &no_linger, sizeof no_linger);
+  platform::disconnect(fd);
+}
+
+}  // namespace bufduplex::sys

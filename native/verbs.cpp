@@ -1,0 +1,220 @@
+#include "verbs.h"
+
+#include <algorithm>
+#include <array>
+#include <initializer_list>
+#include <vector>
+
+#include "call.h"
+#include "platform.h"
+#include "sys.h"
+
+namespace bufduplex {
+namespace {
+
+// IOV_MAX on Linux and macOS.
+constexpr uint32_t kMaxChunks = 1024;
+
+Napi::Value numbers(const Call& call, std::initializer_list<double> values) {
+  auto array = Napi::Float64Array::New(call.env(), values.size());
+  if (!array.IsEmpty()) std::copy(values.begin(), values.end(), array.Data());
+  return array;
+}
+
+Napi::Value address_result(const Call& call, int error, const Address& address) {
+  return error != 0 ? call.result(error) : Napi::String::New(call.env(), address.format());
+}
+
+Napi::Value listen(const Call& call, Loop& loop) {
+  Address address;
+  if (const int error = address.parse(call.text(0), call.integer(1)); error != 0) return call.result(error);
+  const int fd = loop.add(sys::bind(address, call.flag(3), call.flag(4)));
+  if (fd < 0) return call.result(fd);
+  Socket& listener = *loop.find(fd);
+  if (address.family() == AF_UNIX) listener.file = std::make_unique<SocketFile>(call.text(5));
+  const int error = sys::listen(fd, call.integer(2));
+  if (error != 0) loop.close(listener);
+  return call.result(error != 0 ? error : fd);
+}
+
+Napi::Value connect(const Call& call, Loop& loop) {
+  Address remote;
+  Address local;
+  const std::string local_host = call.text(2);
+  int error = remote.parse(call.text(0), call.integer(1));
+  if (error == 0 && !local_host.empty()) error = local.parse(local_host, 0);
+  return call.result(error != 0 ? error : loop.add(sys::connect(remote, local_host.empty() ? nullptr : &local)));
+}
+
+Napi::Value pair(const Call& call, Loop& loop) {
+  auto [first, second] = platform::open_socket_pair();
+  const int one = second ? loop.add(std::move(first)) : second.get();
+  const int other = one < 0 ? one : loop.add(std::move(second));
+  if (one >= 0 && other < 0) loop.close(*loop.find(one));
+  return other < 0 ? call.result(other) : numbers(call, {static_cast<double>(one), static_cast<double>(other)});
+}
+
+Napi::Value duplicate(const Call& call, Loop& loop) {
+  const int fd = call.integer(0);
+  return call.result(loop.find(fd) != nullptr ? -EBUSY : loop.add(sys::duplicate(fd)));
+}
+
+Napi::Value usage(const Call& call, Loop& loop) {
+  const FlowPools& pools = loop.pools();
+  return numbers(call, {static_cast<double>(pools.pipes.lent() + pools.pipes.spare()),
+                        static_cast<double>(pools.rings.lent() * Ring::kCapacity),
+                        static_cast<double>(pools.rings.spare() * Ring::kCapacity)});
+}
+
+Napi::Value send_chunks(const Call& call, Loop& loop) {
+  // Reading an element can run a getter, which could close the socket or detach an earlier chunk.
+  // So all elements are read before any pointer is.
+  uint32_t count = 0;
+  napi_get_array_length(call.env(), call.value(1), &count);
+  std::vector<napi_value> views(std::min(count, kMaxChunks));
+  for (uint32_t index = 0; index < views.size(); ++index) {
+    if (napi_get_element(call.env(), call.value(1), index, &views[index]) != napi_ok) return call.result(-EINVAL);
+  }
+  std::vector<iovec> chunks;
+  chunks.reserve(views.size());
+  size_t budget = INT32_MAX;
+  for (napi_value view : views) {
+    const std::span<std::byte> bytes = call.bytes(view);
+    chunks.push_back({bytes.data(), std::min(bytes.size(), budget)});
+    budget -= chunks.back().iov_len;
+  }
+  const int fd = call.integer(0);
+  return call.result(loop.find(fd) == nullptr ? -EBADF : sys::send(fd, chunks));
+}
+
+Napi::Value accept(const Call& call, Loop& loop, Socket& listener) {
+  const std::span<std::byte> peer_text = call.bytes(call.value(1));
+  Address peer;
+  const int fd = loop.add(platform::accept(listener.descriptor.get(), peer));
+  if (fd >= 0 && !peer_text.empty()) {
+    const size_t size = peer.format().copy(reinterpret_cast<char*>(peer_text.data() + 1), peer_text.size() - 1);
+    peer_text[0] = static_cast<std::byte>(size);
+  }
+  return call.result(fd);
+}
+
+Napi::Value receive(const Call& call, Loop& /*loop*/, Socket& socket) {
+  // An empty read would look like the end of the input.
+  const std::span<std::byte> target = call.range(1);
+  return call.result(target.empty() ? -EFAULT : sys::receive(socket.descriptor.get(), target));
+}
+
+Napi::Value send(const Call& call, Loop& /*loop*/, Socket& socket) {
+  const std::span<std::byte> bytes = call.range(1);
+  return call.result(bytes.empty() ? -EFAULT : sys::send(socket.descriptor.get(), bytes));
+}
+
+Napi::Value watch(const Call& call, Loop& loop, Socket& socket) {
+  loop.watch(socket, static_cast<unsigned>(call.integer(1)));
+  return call.result(0);
+}
+
+Napi::Value set_referenced(const Call& call, Loop& loop, Socket& socket) {
+  loop.set_referenced(socket, call.flag(1));
+  return call.result(0);
+}
+
+Napi::Value set_option(const Call& call, Loop& /*loop*/, Socket& socket) {
+  return call.result(sys::set_option(socket.descriptor.get(), sys::Option{call.integer(1)}, call.integer(2)));
+}
+
+Napi::Value local_address(const Call& call, Loop& /*loop*/, Socket& socket) {
+  Address address;
+  return address_result(call, sys::local_address(socket.descriptor.get(), address), address);
+}
+
+Napi::Value remote_address(const Call& call, Loop& /*loop*/, Socket& socket) {
+  Address address;
+  return address_result(call, sys::remote_address(socket.descriptor.get(), address), address);
+}
+
+Napi::Value take_error(const Call& call, Loop& loop, Socket& socket) { return call.result(loop.take_error(socket)); }
+
+Napi::Value unacknowledged(const Call& call, Loop& /*loop*/, Socket& socket) {
+  return call.result(platform::unacknowledged(socket.descriptor.get()));
+}
+
+Napi::Value shutdown(const Call& call, Loop& /*loop*/, Socket& socket) {
+  const int one_way = call.flag(1) ? SHUT_RD : SHUT_WR;
+  return call.result(sys::shutdown(socket.descriptor.get(), call.flag(1) && call.flag(2) ? SHUT_RDWR : one_way));
+}
+
+Napi::Value close(const Call& call, Loop& loop, Socket& socket) {
+  if (call.flag(1)) sys::reset(socket.descriptor.get());
+  loop.close(socket);
+  return call.result(0);
+}
+
+Napi::Value start_flow(const Call& call, Loop& loop, Socket& source) {
+  Socket* sink = loop.find(call.integer(1));
+  return call.result(sink == nullptr ? -EBADF : loop.start_flow(source, *sink));
+}
+
+Napi::Value flow_status(const Call& call, Loop& /*loop*/, Socket& source) {
+  if (!source.flow) return call.result(-EINVAL);
+  const Flow& flow = *source.flow;
+  return numbers(call, {static_cast<double>(flow.received()), static_cast<double>(flow.sent()), flow.ended() ? 1. : 0.,
+                        static_cast<double>(flow.source_error()), static_cast<double>(flow.sink_error())});
+}
+
+Napi::Value end_flow(const Call& call, Loop& loop, Socket& source) {
+  const std::span<std::byte> target = call.bytes(call.value(1));
+  if (!source.flow || target.size() != source.flow->held()) return call.result(-EINVAL);
+  const bool whole = source.flow->take_held(target);
+  loop.end_flow(source);
+  return call.result(whole ? 0 : -EIO);
+}
+
+template <Napi::Value (*kVerb)(const Call&, Loop&)>
+Napi::Value on_loop(const Napi::CallbackInfo& info) {
+  return kVerb(Call(info), *static_cast<Loop*>(info.Data()));
+}
+
+// The first argument names the socket, and only one that the loop owns will do.
+template <Napi::Value (*kVerb)(const Call&, Loop&, Socket&)>
+Napi::Value on_socket(const Napi::CallbackInfo& info) {
+  const Call call(info);
+  Loop& loop = *static_cast<Loop*>(info.Data());
+  Socket* socket = loop.find(call.integer(0));
+  return socket == nullptr ? call.result(-EBADF) : kVerb(call, loop, *socket);
+}
+
+template <Napi::Function::Callback kCallback>
+void define(Napi::Object verbs, const char* name, Loop& loop) {
+  verbs.Set(name, Napi::Function::New<kCallback>(verbs.Env(), name, &loop));
+}
+
+}  // namespace
+
+Napi::Object make_verbs(Napi::Env env, Loop& loop) {
+  const Napi::Object verbs = Napi::Object::New(env);
+  define<on_loop<listen>>(verbs, "listen", loop);
+  define<on_loop<connect>>(verbs, "connect", loop);
+  define<on_loop<pair>>(verbs, "pair", loop);
+  define<on_loop<duplicate>>(verbs, "duplicate", loop);
+  define<on_loop<usage>>(verbs, "usage", loop);
+  define<on_loop<send_chunks>>(verbs, "sendChunks", loop);
+  define<on_socket<accept>>(verbs, "accept", loop);
+  define<on_socket<receive>>(verbs, "receive", loop);
+  define<on_socket<send>>(verbs, "send", loop);
+  define<on_socket<watch>>(verbs, "watch", loop);
+  define<on_socket<set_referenced>>(verbs, "setReferenced", loop);
+  define<on_socket<set_option>>(verbs, "setOption", loop);
+  define<on_socket<local_address>>(verbs, "localAddress", loop);
+  define<on_socket<remote_address>>(verbs, "remoteAddress", loop);
+  define<on_socket<take_error>>(verbs, "takeError", loop);
+  define<on_socket<unacknowledged>>(verbs, "unacknowledged", loop);
+  define<on_socket<shutdown>>(verbs, "shutdown", loop);
+  define<on_socket<close>>(verbs, "close", loop);
+  define<on_socket<start_flow>>(verbs, "startFlow", loop);
+  define<on_socket<flow_status>>(verbs, "flowStatus", loop);
+  define<on_socket<end_flow>>(verbs, "endFlow", loop);
+  return verbs;
+}
+
+}  // namespace bufduplex
