@@ -1,0 +1,68 @@
+import { attempt, onAbort } from '../cancel';
+
+interface Waiter {
+  enter(): void;
+  refuse(reason: unknown): void;
+}
+
+/** Holds calls back while someone else has the turn, then lets them in, first come, first served. */
+export class Gate {
+  private readonly waiters = new Set<Waiter>();
+  private held = false;
+
+  /** Whether a call would run at once. */
+  get isOpen(): boolean {
+    return !this.held && this.waiters.size === 0;
+  }
+
+  get waiting(): number {
+    return this.waiters.size;
+  }
+
+  /**
+   * Runs `call` in its turn. The call may `hold()` the gate. `onLeave` runs when a call that had to wait stops
+   * waiting, however that comes about. A cancelled call gives up its place and never runs.
+   */
+  pass<T>(call: () => Promise<T>, signal?: AbortSignal, onLeave?: () => void): Promise<T> {
+    if (this.isOpen) return attempt(call);
+    return new Promise((resolve, reject) => {
+      const leave = (): void => {
+        this.waiters.delete(waiter);
+        stopListening();
+        onLeave?.();
+      };
+      const waiter: Waiter = {
+        enter: () => {
+          leave();
+          attempt(call).then(resolve, reject);
+        },
+        refuse: (reason) => {
+          leave();
+          reject(reason);
+        },
+      };
+      const stopListening = onAbort(signal, (reason) => {
+        waiter.refuse(reason);
+      });
+      this.waiters.add(waiter);
+    });
+  }
+
+  hold(): void {
+    this.held = true;
+  }
+
+  /** Lets waiters in, synchronously so that no newcomer overtakes them, until one holds the gate again. */
+  release(): void {
+    this.held = false;
+    for (const waiter of this.waiters) {
+      if (this.held as boolean) break;
+      waiter.enter();
+    }
+  }
+
+  /** Rejects all who wait now. */
+  refuseAll(reason: unknown): void {
+    for (const waiter of this.waiters) waiter.refuse(reason);
+  }
+}

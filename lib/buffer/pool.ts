@@ -1,0 +1,77 @@
+import { clearInterval, setInterval } from 'node:timers';
+import { markAsUntransferable } from 'node:worker_threads';
+
+/** The smallest block. The others are its doublings. */
+export const MIN_BLOCK = 4096;
+const MAX_POOLED_BYTES = 16 << 20;
+const TRIM_INTERVAL = 1000;
+
+interface Shelf {
+  readonly blocks: Buffer[];
+  /** How many blocks at the bottom nobody has borrowed since the last trim. */
+  unused: number;
+}
+
+const shelves: Shelf[] = [];
+const blockMemory = new WeakSet<ArrayBufferLike>();
+let trimTimer: NodeJS.Timeout | undefined;
+
+/** The bytes of all blocks that are borrowed, and of all that wait in the pool. */
+export const usage: { borrowed: number; pooled: number } = { borrowed: 0, pooled: 0 };
+
+function rankOf(size: number): number {
+  return 32 - Math.clz32(Math.max(Math.ceil(size / MIN_BLOCK), 1) - 1);
+}
+
+function shelfOf(rank: number): Shelf {
+  return (shelves[rank] ??= { blocks: [], unused: 0 });
+}
+
+function trim(): void {
+  shelves.forEach((shelf, rank) => {
+    usage.pooled -= shelf.blocks.splice(0, shelf.unused).length * MIN_BLOCK * 2 ** rank;
+    shelf.unused = shelf.blocks.length;
+  });
+  if (usage.pooled > 0) return;
+  clearInterval(trimTimer);
+  trimTimer = undefined;
+}
+
+/** A block of at least `size` bytes. It may still hold an earlier borrower's bytes. */
+export function borrow(size: number): Buffer {
+  const rank = rankOf(size);
+  const shelf = shelfOf(rank);
+  const blockSize = MIN_BLOCK * 2 ** rank;
+  for (let block; (block = shelf.blocks.pop()) !== undefined; ) {
+    usage.pooled -= blockSize;
+    shelf.unused = Math.min(shelf.unused, shelf.blocks.length);
+    // A stale view can be used to detach a block that is already back here.
+    if (block.length === 0) continue;
+    usage.borrowed += blockSize;
+    return block;
+  }
+  const block = Buffer.allocUnsafeSlow(blockSize);
+  markAsUntransferable(block.buffer);
+  blockMemory.add(block.buffer);
+  usage.borrowed += blockSize;
+  return block;
+}
+
+/** Takes back a block of which no view is in use. `size` is its length when borrowed. */
+export function giveBack(block: Buffer, size: number): void {
+  usage.borrowed -= size;
+  if (block.length !== size || usage.pooled + size > MAX_POOLED_BYTES) return;
+  shelfOf(rankOf(size)).blocks.push(block);
+  usage.pooled += size;
+  trimTimer ??= setInterval(trim, TRIM_INTERVAL).unref();
+}
+
+/** Leaves a borrowed block to the garbage collector, because someone may still be looking at it. */
+export function abandon(size: number): void {
+  usage.borrowed -= size;
+}
+
+/** Whether these bytes live in a block, and so may pass to another connection. */
+export function isPooled(bytes: Uint8Array): boolean {
+  return blockMemory.has(bytes.buffer);
+}

@@ -1,0 +1,114 @@
+import { abandon, borrow, giveBack } from './pool';
+
+export const EMPTY: Buffer = Buffer.alloc(0);
+
+/**
+ * One direction's buffered bytes, `block[start..end)`. It rewinds rather than wraps, so they are always one view.
+ * It holds a block only while it holds bytes, and the smallest one that will do.
+ */
+export class Ring {
+  block: Buffer = EMPTY;
+  start = 0;
+  end = 0;
+  /** While set, someone holds a view: bytes stay where they are, and the block never goes back to the pool. */
+  pinned = false;
+  /** The size of the block if it is the pool's, else 0. */
+  private borrowed = 0;
+  private retired = false;
+  private home: Buffer | undefined;
+
+  get length(): number {
+    return this.end - this.start;
+  }
+
+  /** Whether JavaScript took the memory away from under buffered bytes. */
+  get detached(): boolean {
+    return this.block.length < this.end;
+  }
+
+  /** Keeps the bytes in the caller's memory whenever they fit. */
+  useMemory(memory: Buffer, filled: number): void {
+    this.block = this.home = memory;
+    this.end = filled;
+  }
+
+  view(count: number): Buffer {
+    return this.block.subarray(this.start, this.start + count);
+  }
+
+  copy(count: number): Buffer {
+    const bytes = Buffer.allocUnsafe(count);
+    this.block.copy(bytes, 0, this.start, this.start + count);
+    return bytes;
+  }
+
+  /** Makes room for `count` bytes after `end`. */
+  makeRoom(count: number): void {
+    if (this.end + count <= this.block.length) return;
+    const { length } = this;
+    // Rewinding over less than it moves would make a slowly drained ring quadratic.
+    const worthRewinding = this.start >= length || this.block === this.home;
+    if (worthRewinding && !this.pinned && length + count <= this.block.length) {
+      this.block.copyWithin(0, this.start, this.end);
+      this.start = 0;
+      this.end = length;
+    } else {
+      this.move(Math.max(length + count, this.start > 0 ? 2 * length : 0), 0);
+    }
+  }
+
+  append(bytes: Uint8Array): void {
+    this.makeRoom(bytes.length);
+    this.block.set(bytes, this.end);
+    this.end += bytes.length;
+  }
+
+  prepend(bytes: Uint8Array): void {
+    if (this.pinned || this.start < bytes.length) this.move(this.length + bytes.length, bytes.length);
+    this.start -= bytes.length;
+    this.block.set(bytes, this.start);
+  }
+
+  consume(count: number): void {
+    this.start += count;
+    this.releaseIfEmpty();
+  }
+
+  releaseIfEmpty(): void {
+    if (this.start === this.end && !this.pinned) this.clear();
+  }
+
+  clear(): void {
+    if (this.borrowed > 0 && this.pinned) abandon(this.borrowed);
+    else if (this.borrowed > 0) giveBack(this.block, this.borrowed);
+    if (this.pinned && this.block === this.home) this.home = undefined;
+    this.block = this.home ?? EMPTY;
+    this.start = this.end = this.borrowed = 0;
+    this.pinned = false;
+  }
+
+  /** Leaves the pinned block to whoever holds the view, and carries on in another. */
+  surrender(): void {
+    if (this.length > 0) this.move(this.length, 0);
+    else this.clear();
+  }
+
+  /** Stops using the pool: after its connection is gone, nobody may come to empty the ring. */
+  retire(): void {
+    this.retired = true;
+    this.releaseIfEmpty();
+    abandon(this.borrowed);
+    this.borrowed = 0;
+  }
+
+  private move(size: number, offset: number): void {
+    const { length } = this;
+    const block = this.retired ? Buffer.allocUnsafeSlow(size + length) : borrow(size);
+    if (length > 0) this.block.copy(block, offset, this.start, this.end);
+    this.clear();
+    this.block = block;
+    this.borrowed = this.retired ? 0 : block.length;
+    this.start = offset;
+    this.end = offset + length;
+  }
+}

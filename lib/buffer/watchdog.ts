@@ -1,0 +1,54 @@
+import { performance } from 'node:perf_hooks';
+import { clearInterval, setInterval } from 'node:timers';
+
+import { atTurnEnd, type TurnTask } from './turn';
+
+const SAMPLES_PER_TIMEOUT = 16;
+const MIN_SAMPLE_INTERVAL = 10;
+
+export interface Watched {
+  /** Any number that changes when bytes move. */
+  readonly progress: number;
+}
+
+/**
+ * Calls `onStall` once nothing has moved for `timeout`. Sampling keeps timers off the data path and sees bytes
+ * that move inside the kernel; the price is that it can fire up to an eighth late.
+ */
+export class Watchdog implements TurnTask {
+  private timer: NodeJS.Timeout | undefined;
+  private stopped = false;
+
+  constructor(
+    private readonly subject: Watched,
+    private readonly timeout: number,
+    private readonly keepsAlive: boolean,
+    private readonly onStall: () => void,
+  ) {
+    // Most are stopped within the turn, and never need a timer.
+    if (timeout > 0) atTurnEnd(this);
+  }
+
+  onTurnEnd(): void {
+    if (this.stopped) return;
+    let seen = this.subject.progress;
+    let seenAt = performance.now();
+    const sample = (): void => {
+      const { progress } = this.subject;
+      if (progress !== seen) {
+        seen = progress;
+        seenAt = performance.now();
+      } else if (performance.now() - seenAt >= this.timeout) {
+        this.stop();
+        this.onStall();
+      }
+    };
+    this.timer = setInterval(sample, Math.max(MIN_SAMPLE_INTERVAL, this.timeout / SAMPLES_PER_TIMEOUT));
+    if (!this.keepsAlive) this.timer.unref();
+  }
+
+  stop(): void {
+    this.stopped = true;
+    clearInterval(this.timer);
+  }
+}

@@ -1,0 +1,61 @@
+import { constants } from 'node:os';
+import { getSystemErrorName } from 'node:util';
+
+/** An error with a stable `code`. Those from the operating system also say which call failed, and on what address. */
+export interface CodedError extends Error {
+  code: string;
+  errno?: number;
+  syscall?: string;
+  address?: string;
+  port?: number;
+}
+
+/** A TCP endpoint or the path of a Unix socket. */
+export type Address = { host: string; port: number; path?: undefined } | { path: string; host?: undefined; port?: undefined };
+
+export function codedError(code: string, message: string, options?: ErrorOptions): CodedError {
+  return Object.assign(new Error(message, options), { code });
+}
+
+export function typeError(message: string): TypeError & CodedError {
+  return Object.assign(new TypeError(message), { code: 'ERR_INVALID_ARG_TYPE' });
+}
+
+export function rangeError(message: string): RangeError & CodedError {
+  return Object.assign(new RangeError(message), { code: 'ERR_OUT_OF_RANGE' });
+}
+
+export function closedError(message: string = 'The connection is closed'): CodedError {
+  return codedError('ERR_CLOSED', message);
+}
+
+export function timeoutError(message: string): CodedError {
+  return Object.assign(codedError('ETIMEDOUT', message), { errno: -constants.errno.ETIMEDOUT });
+}
+
+export function detachedError(what: string): CodedError {
+  return codedError('ERR_DETACHED', `${what} was detached or transferred while it held bytes of the stream`);
+}
+
+/** Shaped like Node's own system errors. `errno` is negative. */
+export function systemError(errno: number, syscall: string, at?: Address): CodedError {
+  const code = getSystemErrorName(errno);
+  if (at === undefined) return Object.assign(codedError(code, `${syscall} ${code}`), { errno, syscall });
+  const where = at.path === undefined ? { address: at.host, port: at.port } : { address: at.path };
+  const message = `${syscall} ${code} ${Object.values(where).join(':')}`;
+  return Object.assign(codedError(code, message.trimEnd()), { errno, syscall }, where);
+}
+
+/** The `code` of anything that was thrown. */
+export function codeOf(error: unknown): unknown {
+  return (error as { code?: unknown } | null | undefined)?.code;
+}
+
+/** Foreign code can fail with `null` or `undefined`, which here mean "no error". */
+export function asFailure(thrown: unknown): unknown {
+  return thrown ?? codedError('ERR_TRANSPORT', 'The transport failed without giving a reason');
+}
+
+export function ignore(): void {
+  // For outcomes that are reported some other way.
+}

@@ -1,0 +1,65 @@
+import type { Transport } from './transport';
+
+/** What `receive` returns when there is nothing to read yet. */
+export const WOULD_BLOCK = -1;
+
+/** The key under which a transport offers its port. */
+export const kPort: unique symbol = Symbol('port');
+
+/** The owner of a port. It is called from the event loop, never from inside one of its own calls. */
+export interface PortClient {
+  /** Whether any call is waiting on the port. */
+  readonly busy: boolean;
+  onReadable(): void;
+  onWritable(): void;
+  /** The peer has ended its output. Some of it may be unread. */
+  onPeerEnded(): void;
+  /** The port has failed and released itself. Input that came first can still be received. */
+  onFailed(error: unknown): void;
+  close(): Promise<void>;
+  abort(reason?: unknown): void;
+}
+
+/**
+ * The fast path of a transport that can be tried without waiting. The kernel reads and writes the caller's
+ * memory during a call and never after it, so a port needs no promise, copy or pinned memory.
+ */
+export interface Port extends Pick<Transport, 'end' | 'close' | 'abort'> {
+  client: PortClient | undefined;
+  readonly progress: number;
+  /** Bytes handed to the kernel. */
+  readonly bytesWritten: number;
+  /** Whether the port failed before the peer had acknowledged all that was sent. */
+  readonly lostOutput: boolean;
+
+  /** False if `receive` is sure to block. `onReadable` then follows. */
+  mayHaveInput(): boolean;
+  /** Returns a count, 0 at the end, or `WOULD_BLOCK`, after which `onReadable` follows. */
+  receive(target: Uint8Array, offset: number, length: number): number;
+  /** Holds `onReadable` back until `receive` next would block. */
+  pauseInput(): void;
+  /** Drops all input from now on. */
+  discardInput(): void;
+  /** Discards input, and tells the peer so where the protocol can. */
+  endInput(): void;
+
+  /** Returns the count taken. If that is short, `onWritable` follows. */
+  send(source: Uint8Array, offset: number, length: number): number;
+  sendChunks(chunks: readonly Uint8Array[], length: number): number;
+
+  /**
+   * Passes input straight to `sink`, out of JavaScript's sight, until the input ends or anything goes wrong on
+   * either side. It never rejects: what it did not pass on, `receive` gives next, with the end or the error.
+   */
+  forwardTo(sink: Port): Promise<void>;
+  /** Resolves once a reset can no longer destroy what was sent, or the port is released. */
+  delivered(): Promise<void>;
+  /** Shuts both directions and releases the port without waiting for the peer. */
+  closeAtOnce(): Promise<void>;
+  /** Like `abort`, but input that has arrived can still be received. */
+  fail(error: unknown): void;
+}
+
+export function portOf(transport: object): Port | undefined {
+  return (transport as { [kPort]?: Port })[kPort];
+}
