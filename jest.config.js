@@ -1,8 +1,8 @@
 module.exports = {
   roots: ['<rootDir>/test'],
   testMatch: ['**/*.test.ts'],
-  // These need programs from outside npm: see the test:interop script.
-  testPathIgnorePatterns: ['/test/interop/'],
+  // These need programs from outside npm: see the test:interop and test:package scripts.
+  testPathIgnorePatterns: ['<rootDir>/test/(interop|package)/'],
   transform: { '\\.ts$': ['ts-jest', { tsconfig: { rootDir: '.' } }] },
   moduleNameMapper: { '^bufduplex$': '<rootDir>/lib', '^bufduplex/(node|http)$': '<rootDir>/lib/$1' },
   testTimeout: 60_000,
