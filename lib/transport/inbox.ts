@@ -12,6 +12,7 @@ export class Wakeup {
   }
 
   async wait(signal: AbortSignal | undefined): Promise<void> {
+    this.checkIdle();
     this.waiter = new Deferred();
     try {
       await abortable(this.waiter.promise, signal);
