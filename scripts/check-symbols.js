@@ -3,7 +3,7 @@
 const { execFileSync } = require('node:child_process');
 
 /** The newest symbol versions that the official Linux builds of Node 20 need. */
-const NEWEST = { GLIBC: '2.28', GLIBCXX: '3.4.21', CXXABI: '1.3.9', GCC: '4.5.0' };
+const NEWEST = { GLIBC: '2.28', GLIBCXX: '3.4.21', CXXABI: '1.3.9', GCC: '4.2.0' };
 
 function isTooNew(requirement) {
   const [, library, version] = /^([A-Z]+)_([\d.]+)$/.exec(requirement) ?? [];
