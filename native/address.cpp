@@ -31,13 +31,17 @@ int parse_path(Address& address, const std::string& path) {
   return 0;
 }
 
+// An interface's name or number; 0 if it is neither.
 uint32_t parse_zone(const std::string& zone) {
   uint32_t index = if_nametoindex(zone.c_str());
-  if (index == 0) std::from_chars(zone.data(), zone.data() + zone.size(), index);
-  return index;
+  if (index != 0) return index;
+  const char* end = zone.data() + zone.size();
+  return std::from_chars(zone.data(), end, index).ptr == end ? index : 0;
 }
 
 int parse_host(Address& address, const std::string& host, uint16_t port) {
+  // inet_pton would stop at a NUL, and so reach a host other than the one that the caller checked.
+  if (host.find('\0') != std::string::npos) return -EINVAL;
   auto& v4 = reinterpret_cast<sockaddr_in&>(address.storage);
   if (inet_pton(AF_INET, host.c_str(), &v4.sin_addr) == 1) {
     v4.sin_family = AF_INET;
@@ -48,7 +52,10 @@ int parse_host(Address& address, const std::string& host, uint16_t port) {
   auto& v6 = reinterpret_cast<sockaddr_in6&>(address.storage);
   const size_t percent = host.find('%');
   if (inet_pton(AF_INET6, host.substr(0, percent).c_str(), &v6.sin6_addr) != 1) return -EINVAL;
-  if (percent != std::string::npos) v6.sin6_scope_id = parse_zone(host.substr(percent + 1));
+  if (percent != std::string::npos) {
+    v6.sin6_scope_id = parse_zone(host.substr(percent + 1));
+    if (v6.sin6_scope_id == 0) return -ENODEV;
+  }
   v6.sin6_family = AF_INET6;
   v6.sin6_port = htons(port);
   address.length = sizeof v6;
@@ -65,7 +72,9 @@ std::string format_path(const Address& address) {
   const auto& local = reinterpret_cast<const sockaddr_un&>(address.storage);
   const size_t size = std::clamp<size_t>(address.length, kPathOffset, sizeof local) - kPathOffset;
   std::string path(local.sun_path, size);
-  path.erase(path.find_last_not_of('\0') + 1);
+  // Every byte of an abstract name counts. Where there are none, an unnamed socket's path is all NULs.
+  const bool abstract = path.starts_with('\0') && path.find_first_not_of('\0') != std::string::npos;
+  if (!abstract) path.resize(std::min(path.find('\0'), size));
   return std::to_string(Address::kPathPort) + ' ' + path;
 }
 

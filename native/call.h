@@ -38,7 +38,10 @@ class Call {
   [[nodiscard]] std::span<std::byte> bytes(napi_value view) const {
     void* data = nullptr;
     size_t size = 0;
-    if (napi_get_buffer_info(env(), view, &data, &size) != napi_ok || data == nullptr) return {};
+    // Early releases of Node 20 abort if napi_get_buffer_info is given anything but a view.
+    bool is_view = false;
+    napi_is_buffer(env(), view, &is_view);
+    if (!is_view || napi_get_buffer_info(env(), view, &data, &size) != napi_ok || data == nullptr) return {};
     return {static_cast<std::byte*>(data), size};
   }
 

@@ -19,7 +19,10 @@ bool is_local_failure(ssize_t error) {
   return error == -ENOBUFS || error == -ENOMEM || error == -EINVAL || error == -ENOSYS || error == -EPERM;
 }
 
-int connection_error(ssize_t error) { return is_local_failure(error) ? 0 : static_cast<int>(error); }
+// The error that ended the connection, or 0 if it is sound.
+int blame(Endpoint& endpoint, ssize_t error) {
+  return is_local_failure(error) ? 0 : endpoint.fail(static_cast<int>(error));
+}
 
 }  // namespace
 
@@ -34,13 +37,13 @@ void Flow::fill() {
 bool Flow::fill_pipe() {
   pipe_ = pools_.pipes.borrow();
   if (!pipe_) return false;
-  const ssize_t count = platform::splice_in(source_, pipe_->write_end.get(), Pipe::kCapacity);
+  const ssize_t count = platform::splice_in(source_.fd(), pipe_->write_end.get(), Pipe::kCapacity);
   bulky_ = count >= kBulkyRead;
   if (count > 0) {
     pipe_->size = static_cast<size_t>(count);
     received_ += pipe_->size;
-  } else if (count != -EAGAIN) {
-    source_error_ = connection_error(count);
+  } else if (count < 0 && count != -EAGAIN) {
+    source_error_ = blame(source_, count);
     stopped_ = source_error_ != 0;
   }
   return count > 0 || stopped_;
@@ -48,7 +51,7 @@ bool Flow::fill_pipe() {
 
 void Flow::fill_ring() {
   if (!ring_) ring_ = pools_.rings.borrow();
-  const ssize_t count = ring_ ? sys::receive(source_, ring_->space().span()) : -ENOMEM;
+  const ssize_t count = ring_ ? source_.checked(sys::receive(source_.fd(), ring_->space().span())) : -ENOMEM;
   if (count > 0) {
     ring_->commit(static_cast<size_t>(count));
     received_ += static_cast<size_t>(count);
@@ -56,24 +59,37 @@ void Flow::fill_ring() {
   } else if (count == 0) {
     ended_ = true;
   } else if (count != -EAGAIN) {
-    source_error_ = connection_error(count);
+    source_error_ = blame(source_, count);
     stopped_ = true;
   }
 }
 
 void Flow::drain() {
   if (!wants_output()) return;
-  const ssize_t count =
-      pipe_ ? platform::splice_out(pipe_->read_end.get(), sink_, pipe_->size) : sys::send(sink_, ring_->data().span());
-  if (count >= 0) {
-    sent_ += static_cast<size_t>(count);
-    if (pipe_) pipe_->size -= static_cast<size_t>(count);
-    if (ring_) ring_->consume(static_cast<size_t>(count));
-    return_empty_buffers();
-  } else if (count != -EAGAIN) {
-    sink_error_ = connection_error(count);
+  const ssize_t result = pipe_ ? drain_pipe() : drain_ring();
+  if (result < 0 && result != -EAGAIN) {
+    sink_error_ = blame(sink_, result);
     stopped_ = true;
   }
+  return_empty_buffers();
+}
+
+ssize_t Flow::drain_pipe() {
+  const ssize_t count = platform::splice_out(pipe_->read_end.get(), sink_.fd(), pipe_->size);
+  if (count < 0) return count;
+  sent_ += static_cast<size_t>(count);
+  pipe_->size -= static_cast<size_t>(count);
+  // One splice is several sends, and its count hides the error that the last of them took from the socket.
+  // An empty send tells whether it stopped for that or for want of room.
+  return pipe_->empty() ? count : sys::send(sink_.fd(), std::span<const std::byte>());
+}
+
+ssize_t Flow::drain_ring() {
+  const ssize_t count = sys::send(sink_.fd(), ring_->data().span());
+  if (count < 0) return count;
+  sent_ += static_cast<size_t>(count);
+  ring_->consume(static_cast<size_t>(count));
+  return count;
 }
 
 bool Flow::take_held(std::span<std::byte> target) {

@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <span>
 
+#include "endpoint.h"
 #include "pipe.h"
 #include "pool.h"
 #include "ring.h"
@@ -24,7 +25,7 @@ struct FlowPools {
 // whoever started it takes the held bytes and carries on.
 class Flow {
  public:
-  Flow(FlowPools& pools, int source, int sink) : pools_(pools), source_(source), sink_(sink) {}
+  Flow(FlowPools& pools, Endpoint& source, Endpoint& sink) : pools_(pools), source_(source), sink_(sink) {}
 
   // One read from the source.
   void fill();
@@ -39,7 +40,7 @@ class Flow {
   // Moves the held bytes, all of them, to `target`. Returns false if the pipe would not give them up.
   bool take_held(std::span<std::byte> target);
 
-  [[nodiscard]] int sink() const { return sink_; }
+  [[nodiscard]] int sink() const { return sink_.fd(); }
   [[nodiscard]] uint64_t received() const { return received_; }
   [[nodiscard]] uint64_t sent() const { return sent_; }
   [[nodiscard]] bool ended() const { return ended_; }
@@ -49,15 +50,17 @@ class Flow {
  private:
   bool fill_pipe();
   void fill_ring();
+  ssize_t drain_pipe();
+  ssize_t drain_ring();
   void return_empty_buffers();
 
   FlowPools& pools_;
+  Endpoint& source_;
+  Endpoint& sink_;
   Pool<Ring>::Loan ring_;
   Pool<Pipe>::Loan pipe_;
   uint64_t received_ = 0;
   uint64_t sent_ = 0;
-  int source_;
-  int sink_;
   int source_error_ = 0;
   int sink_error_ = 0;
   bool bulky_ = false;

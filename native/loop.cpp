@@ -32,8 +32,6 @@ Loop& owner(Handle* handle) {
 struct Loop::Entry : Socket {
   Entry(Loop& owner, Descriptor owned) : Socket(std::move(owned)), loop(owner) {}
 
-  [[nodiscard]] int fd() const { return descriptor.get(); }
-
   Loop& loop;
   // Set up on first need: that costs system calls, and a short connection may never wait.
   uv_poll_t poll{};
@@ -98,6 +96,7 @@ Loop::Entry* Loop::entry_at(int fd) const {
   return fd >= 0 && static_cast<size_t>(fd) < entries_.size() ? entries_[static_cast<size_t>(fd)] : nullptr;
 }
 
+// NOLINTNEXTLINE(cppcoreguidelines-pro-type-static-cast-downcast): the loop hands out no other kind of Socket.
 Loop::Entry& Loop::entry_of(Socket& socket) { return static_cast<Entry&>(socket); }
 
 void Loop::close(Socket& socket) {
@@ -130,12 +129,13 @@ void Loop::set_referenced(Socket& socket, bool referenced) {
 
 int Loop::take_error(Socket& socket) {
   const Entry& entry = entry_of(socket);
+  if (entry.first_error != 0) return entry.first_error;
   return entry.poll_error != 0 ? entry.poll_error : sys::take_error(entry.fd());
 }
 
 int Loop::start_flow(Socket& source, Socket& sink) {
   if (source.flow || sink.feeder != nullptr) return -EBUSY;
-  source.flow = std::make_unique<Flow>(pools_, source.descriptor.get(), sink.descriptor.get());
+  source.flow = std::make_unique<Flow>(pools_, source, sink);
   sink.feeder = &source;
   ++flows_;
   after_flow_step(entry_of(source));
@@ -200,11 +200,12 @@ void Loop::finish_batch() {
 
   // JavaScript may add to the list, so it is indexed afresh after each delivery.
   for (size_t next = 0; next < reported_.size();) {
-    std::array<Report, kMaxBatch> batch;
+    std::array<Report, kMaxBatch> batch;  // NOLINT(cppcoreguidelines-pro-type-member-init): filled up to count.
     size_t count = 0;
     for (; next < reported_.size() && count < batch.size(); ++next) {
       Entry* entry = entry_at(reported_[next]);
-      if (entry != nullptr && entry->unreported != 0) batch[count++] = {entry->fd(), std::exchange(entry->unreported, 0)};
+      if (entry != nullptr && entry->unreported != 0)
+        batch[count++] = {entry->fd(), std::exchange(entry->unreported, 0)};
     }
     if (count > 0) deliver_({batch.data(), count});
   }
@@ -239,11 +240,11 @@ void Loop::update_poll(Entry& entry) {
   if (entry.has_poll) {
     uv_unref(base(entry.poll));
     entry.polled = static_cast<uint8_t>(interest);
-    entry.poll_error = interest == 0 ? uv_poll_stop(&entry.poll)
-                                     : uv_poll_start(&entry.poll, entry.polled, [](uv_poll_t* handle, int status, int ready) {
-                                         Entry& polled = *static_cast<Entry*>(handle->data);
-                                         polled.loop.on_ready(polled, status, ready);
-                                       });
+    const uv_poll_cb on_poll = [](uv_poll_t* handle, int status, int ready) {
+      Entry& polled = *static_cast<Entry*>(handle->data);
+      polled.loop.on_ready(polled, status, ready);
+    };
+    entry.poll_error = interest == 0 ? uv_poll_stop(&entry.poll) : uv_poll_start(&entry.poll, entry.polled, on_poll);
   }
   if (entry.poll_error != 0) report(entry, kHangUp);
 }

@@ -33,6 +33,7 @@ class Loop {
   Loop(uv_loop_t* loop, Deliver deliver);
   Loop(const Loop&) = delete;
   Loop& operator=(const Loop&) = delete;
+  ~Loop() = default;
 
   // Closes every socket. The loop may be destroyed from `done` onwards, and not before.
   void shut_down(std::function<void()> done);
@@ -46,7 +47,7 @@ class Loop {
   void watch(Socket& socket, unsigned events);
   // Whether the socket keeps the process alive. It does at first.
   void set_referenced(Socket& socket, bool referenced);
-  int take_error(Socket& socket);
+  static int take_error(Socket& socket);
 
   int start_flow(Socket& source, Socket& sink);
   void end_flow(Socket& source);

@@ -23,6 +23,7 @@ class Pool {
   Pool(size_t max_lent, size_t max_spare) : max_lent_(max_lent), max_spare_(max_spare) {}
   Pool(const Pool&) = delete;
   Pool& operator=(const Pool&) = delete;
+  ~Pool() = default;
 
   // Null when no item can be had.
   Loan borrow() {

@@ -12,7 +12,7 @@
 namespace bufduplex {
 
 // A circular byte buffer, filled and drained by vectored I/O on at most two segments.
-class Ring {
+class Ring {  // NOLINT(cppcoreguidelines-pro-type-member-init): see create().
  public:
   static constexpr size_t kCapacity = size_t{64} << 10U;
 

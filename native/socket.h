@@ -4,7 +4,7 @@
 #include <memory>
 #include <utility>
 
-#include "descriptor.h"
+#include "endpoint.h"
 #include "flow.h"
 #include "socket_file.h"
 
@@ -22,8 +22,8 @@ enum Event : uint8_t {
 
 // A descriptor, and who is waiting for what on it. While a flow reads or writes the socket, that
 // direction's readiness is the flow's and JavaScript does not hear of it.
-struct Socket {
-  explicit Socket(Descriptor owned) : descriptor(std::move(owned)) {}
+struct Socket : Endpoint {
+  using Endpoint::Endpoint;
 
   // The readiness to poll for.
   [[nodiscard]] unsigned interest() const {
@@ -46,7 +46,6 @@ struct Socket {
     descriptor = Descriptor();
   }
 
-  Descriptor descriptor;
   std::unique_ptr<SocketFile> file;
   // The flow that reads this socket.
   std::unique_ptr<Flow> flow;

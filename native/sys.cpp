@@ -31,6 +31,14 @@ int bind_to(int fd, const Address& address) {
   return result_of([&] { return ::bind(fd, address.raw(), address.length); });
 }
 
+// Leaving the choice of port to connect lets one port serve many destinations, as it does without a bind.
+int bind_source(int fd, const Address& address) {
+#ifdef IP_BIND_ADDRESS_NO_PORT
+  set(fd, IPPROTO_IP, IP_BIND_ADDRESS_NO_PORT, 1);
+#endif
+  return bind_to(fd, address);
+}
+
 int set_keep_alive(int fd, int seconds) {
   const int error = seconds > 0 ? set(fd, IPPROTO_TCP, kKeepIdle, seconds) : 0;
   return error != 0 ? error : set(fd, SOL_SOCKET, SO_KEEPALIVE, seconds > 0 ? 1 : 0);
@@ -63,7 +71,7 @@ int listen(int fd, int backlog) {
 Descriptor connect(const Address& remote, const Address* local) {
   Descriptor socket = platform::open_socket(remote.family());
   if (!socket) return socket;
-  int error = local == nullptr ? 0 : bind_to(socket.get(), *local);
+  int error = local == nullptr ? 0 : bind_source(socket.get(), *local);
   if (error == 0) error = result_of([&] { return ::connect(socket.get(), remote.raw(), remote.length); });
   // An interrupted connect carries on, so the repeated call finds it under way or done.
   const bool started = error == 0 || error == -EINPROGRESS || error == -EALREADY || error == -EISCONN;

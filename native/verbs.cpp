@@ -18,7 +18,7 @@ constexpr uint32_t kMaxChunks = 1024;
 Napi::Value numbers(const Call& call, std::initializer_list<double> values) {
   auto array = Napi::Float64Array::New(call.env(), values.size());
   if (!array.IsEmpty()) std::copy(values.begin(), values.end(), array.Data());
-  return array;
+  return {call.env(), array};
 }
 
 Napi::Value address_result(const Call& call, int error, const Address& address) {
@@ -80,6 +80,8 @@ Napi::Value send_chunks(const Call& call, Loop& loop) {
   size_t budget = INT32_MAX;
   for (napi_value view : views) {
     const std::span<std::byte> bytes = call.bytes(view);
+    // Skipping a chunk whose memory is gone would leave a hole in the stream.
+    if (bytes.empty()) return call.result(-EFAULT);
     chunks.push_back({bytes.data(), std::min(bytes.size(), budget)});
     budget -= chunks.back().iov_len;
   }
@@ -90,7 +92,7 @@ Napi::Value send_chunks(const Call& call, Loop& loop) {
 Napi::Value accept(const Call& call, Loop& loop, Socket& listener) {
   const std::span<std::byte> peer_text = call.bytes(call.value(1));
   Address peer;
-  const int fd = loop.add(platform::accept(listener.descriptor.get(), peer));
+  const int fd = loop.add(platform::accept(listener.fd(), peer));
   if (fd >= 0 && !peer_text.empty()) {
     const size_t size = peer.format().copy(reinterpret_cast<char*>(peer_text.data() + 1), peer_text.size() - 1);
     peer_text[0] = static_cast<std::byte>(size);
@@ -101,12 +103,12 @@ Napi::Value accept(const Call& call, Loop& loop, Socket& listener) {
 Napi::Value receive(const Call& call, Loop& /*loop*/, Socket& socket) {
   // An empty read would look like the end of the input.
   const std::span<std::byte> target = call.range(1);
-  return call.result(target.empty() ? -EFAULT : sys::receive(socket.descriptor.get(), target));
+  return call.result(target.empty() ? -EFAULT : socket.checked(sys::receive(socket.fd(), target)));
 }
 
 Napi::Value send(const Call& call, Loop& /*loop*/, Socket& socket) {
   const std::span<std::byte> bytes = call.range(1);
-  return call.result(bytes.empty() ? -EFAULT : sys::send(socket.descriptor.get(), bytes));
+  return call.result(bytes.empty() ? -EFAULT : sys::send(socket.fd(), bytes));
 }
 
 Napi::Value watch(const Call& call, Loop& loop, Socket& socket) {
@@ -120,32 +122,34 @@ Napi::Value set_referenced(const Call& call, Loop& loop, Socket& socket) {
 }
 
 Napi::Value set_option(const Call& call, Loop& /*loop*/, Socket& socket) {
-  return call.result(sys::set_option(socket.descriptor.get(), sys::Option{call.integer(1)}, call.integer(2)));
+  return call.result(sys::set_option(socket.fd(), sys::Option{call.integer(1)}, call.integer(2)));
 }
 
 Napi::Value local_address(const Call& call, Loop& /*loop*/, Socket& socket) {
   Address address;
-  return address_result(call, sys::local_address(socket.descriptor.get(), address), address);
+  return address_result(call, sys::local_address(socket.fd(), address), address);
 }
 
 Napi::Value remote_address(const Call& call, Loop& /*loop*/, Socket& socket) {
   Address address;
-  return address_result(call, sys::remote_address(socket.descriptor.get(), address), address);
+  return address_result(call, sys::remote_address(socket.fd(), address), address);
 }
 
-Napi::Value take_error(const Call& call, Loop& loop, Socket& socket) { return call.result(loop.take_error(socket)); }
+Napi::Value take_error(const Call& call, Loop& /*loop*/, Socket& socket) {
+  return call.result(Loop::take_error(socket));
+}
 
 Napi::Value unacknowledged(const Call& call, Loop& /*loop*/, Socket& socket) {
-  return call.result(platform::unacknowledged(socket.descriptor.get()));
+  return call.result(platform::unacknowledged(socket.fd()));
 }
 
 Napi::Value shutdown(const Call& call, Loop& /*loop*/, Socket& socket) {
   const int one_way = call.flag(1) ? SHUT_RD : SHUT_WR;
-  return call.result(sys::shutdown(socket.descriptor.get(), call.flag(1) && call.flag(2) ? SHUT_RDWR : one_way));
+  return call.result(sys::shutdown(socket.fd(), call.flag(1) && call.flag(2) ? SHUT_RDWR : one_way));
 }
 
 Napi::Value close(const Call& call, Loop& loop, Socket& socket) {
-  if (call.flag(1)) sys::reset(socket.descriptor.get());
+  if (call.flag(1)) sys::reset(socket.fd());
   loop.close(socket);
   return call.result(0);
 }
