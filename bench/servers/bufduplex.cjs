@@ -1,0 +1,41 @@
+// The servers under test: the public API with default options, written as a user would write them.
+const { connect, relay, serve } = require('bufduplex');
+const { address, launch, upstream } = require('./launch.cjs');
+
+async function echo(conn) {
+  for (let view; (view = await conn.fillBuf()).length > 0; conn.consume(view.length)) await conn.write(view);
+}
+
+async function echoLines(conn) {
+  for (let line; (line = await conn.readLine()) !== null;) await conn.write(`${line}\n`);
+}
+
+async function forward(conn) {
+  await relay(conn, await connect(upstream));
+}
+
+async function pump(from, to) {
+  for (let view; (view = await from.fillBuf()).length > 0; from.consume(view.length)) {
+    (await to.reserve(view.length)).set(view);
+    to.commit(view.length);
+  }
+  await to.end();
+}
+
+async function forwardThroughBuffers(conn) {
+  const far = await connect(upstream);
+  try {
+    await Promise.all([pump(conn, far), pump(far, conn)]);
+  } finally {
+    await far.close();
+  }
+}
+
+// A server loads only the modules that it uses, so that the others do not weigh on its heap.
+launch({
+  echo: () => serve(address, echo),
+  lines: () => serve(address, echoLines),
+  relay: () => serve(address, forward),
+  buffers: () => serve(address, forwardThroughBuffers),
+  websocket: () => require('bufduplex/node').attach(require('./websocket.cjs').createWebSocketEcho(), address),
+});

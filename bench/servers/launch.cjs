@@ -1,0 +1,20 @@
+// What the Node servers share. Each is run as: node FILE KIND PORT [TO]
+const [kind, port, to] = process.argv.slice(2);
+
+const host = '127.0.0.1';
+
+/** Where to listen. */
+exports.address = { host, port: Number(port), backlog: 4096 };
+
+/** Where a relay forwards to. */
+exports.upstream = { host, port: Number(to) };
+
+/** What both HTTP servers answer. */
+exports.greeting = 'Hello, world!';
+
+/** Starts the server that the command line names. */
+exports.launch = (servers) => {
+  // --cpu-prof and its like write their file only on an orderly exit.
+  process.on('SIGTERM', () => process.exit());
+  servers[kind]();
+};

@@ -1,0 +1,46 @@
+// The same servers on Node's own modules, each written the way a careful Node programmer would.
+const net = require('node:net');
+const { address, greeting, launch, upstream } = require('./launch.cjs');
+
+const options = { noDelay: true, allowHalfOpen: true };
+
+function ignore() {}
+
+function serve(handler) {
+  net.createServer(options, (socket) => handler(socket.on('error', ignore))).listen(address);
+}
+
+function echoLines(socket, { corked }) {
+  let rest = '';
+  socket.setEncoding('utf8');
+  socket.on('end', () => socket.end());
+  socket.on('data', (text) => {
+    rest += text;
+    if (corked) socket.cork();
+    let start = 0;
+    for (let end; (end = rest.indexOf('\n', start) + 1) > 0; start = end) socket.write(rest.slice(start, end));
+    if (corked) socket.uncork();
+    rest = rest.slice(start);
+  });
+}
+
+function forward(socket) {
+  const far = net.connect({ ...options, ...upstream });
+  far.on('error', () => socket.destroy());
+  socket.on('error', () => far.destroy());
+  socket.pipe(far).pipe(socket);
+}
+
+function greet(request, response) {
+  response.writeHead(200, { 'Content-Type': 'text/plain', 'Content-Length': greeting.length });
+  response.end(greeting);
+}
+
+launch({
+  echo: () => serve((socket) => socket.pipe(socket)),
+  lines: () => serve((socket) => echoLines(socket, { corked: false })),
+  'lines-corked': () => serve((socket) => echoLines(socket, { corked: true })),
+  relay: () => serve(forward),
+  websocket: () => require('./websocket.cjs').createWebSocketEcho().listen(address),
+  http: () => require('node:http').createServer(greet).listen(address),
+});

@@ -1,0 +1,107 @@
+// A run as Markdown.
+import { format } from 'prettier';
+import { formatRatio, formatSize } from './format.mjs';
+import { median, ratioTo, spread } from './statistics.mjs';
+import { labelOf, sweep, workloads } from './workloads.mjs';
+
+const distinct = (values) => [...new Set(values)];
+
+function table(head, rows) {
+  return [head, head.map(() => '---'), ...rows].map((row) => `| ${row.join(' | ')} |`).join('\n');
+}
+
+function figureOf({ workload, figures }, contender) {
+  const rounds = figures[contender];
+  if (!rounds) return 'not run';
+  const figure = workloads[workload].metric.format(median(rounds));
+  return rounds.length > 1 ? `${figure} ±${Math.round(spread(rounds) * 100)}%` : figure;
+}
+
+function verdict(ratio, target, { lessIsBetter }) {
+  if (target === undefined) return ['', ''];
+  const bound = `${lessIsBetter ? '≤' : '≥'} ${formatRatio(target)}`;
+  if (ratio === undefined) return [bound, 'not run'];
+  return [bound, (lessIsBetter ? ratio <= target : ratio >= target) ? 'yes' : '**no**'];
+}
+
+/** One row for each peer that ran or has a target. */
+function rowsOf(cell) {
+  const workload = workloads[cell.workload];
+  const hasUsualLoad = cell.load.conns === workload.load.conns && cell.load.bytes === workload.load.bytes;
+  const targets = hasUsualLoad ? workload.targets : {};
+  const peers = Object.keys(workload.servers).filter(
+    (name) => name !== 'bufduplex' && (name === 'net' || name in cell.figures || name in targets),
+  );
+  const subject = [
+    `**${cell.workload}**: ${workload.describe(cell.load)}`,
+    workload.metric.unit,
+    figureOf(cell, 'bufduplex'),
+  ];
+  return peers.map((peer, index) => {
+    const ratio = ratioTo(peer, cell);
+    return [
+      ...(index === 0 ? subject : subject.map(() => '')),
+      labelOf(cell.workload, peer),
+      figureOf(cell, peer),
+      ratio === undefined ? '' : formatRatio(ratio),
+      ...verdict(ratio, targets[peer], workload.metric),
+    ];
+  });
+}
+
+function targetBlocks({ cells }) {
+  return [
+    table(
+      ['Workload', 'Measure', 'bufduplex', 'Peer', "Peer's figure", 'Ratio', 'Target', 'Met'],
+      cells.flatMap(rowsOf),
+    ),
+    "The ratio is bufduplex's figure over the peer's, and ± is half the range of the rounds.",
+  ];
+}
+
+function sweepTable(workload, cells) {
+  const counts = distinct(cells.map(({ load }) => load.conns));
+  const rows = distinct(cells.map(({ load }) => load.bytes)).map((bytes) => [
+    formatSize(bytes),
+    ...counts.map((conns) => {
+      const cell = cells.find(({ load }) => load.bytes === bytes && load.conns === conns);
+      if (!cell) return '–';
+      const ratio = ratioTo('net', cell);
+      if (ratio === undefined) return 'not run';
+      return ratio < 1 ? `**${formatRatio(ratio)}**` : formatRatio(ratio);
+    }),
+  ]);
+  return table([`${workload}, connections:`, ...counts.map((count) => count.toLocaleString('en'))], rows);
+}
+
+function sweepBlocks({ cells }) {
+  const compared = cells.filter((cell) => ratioTo('net', cell) !== undefined);
+  const losses = compared
+    .filter((cell) => ratioTo('net', cell) < 1)
+    .map((cell) => {
+      const figures = `${figureOf(cell, 'net')} against ${figureOf(cell, 'bufduplex')}`;
+      return `- ${cell.workload}, ${workloads[cell.workload].describe(cell.load)}: ${figures}`;
+    });
+  return [
+    ...distinct(cells.map(({ workload }) => workload)).map((name) =>
+      sweepTable(
+        name,
+        cells.filter(({ workload }) => workload === name),
+      ),
+    ),
+    "Each cell is bufduplex's work per CPU-second over node:net's.\n" +
+      `A dash marks a load left out for having more than ${formatSize(sweep.maxBytesInFlight)} in flight.`,
+    `node:net wins ${losses.length || 'none'} of the ${compared.length} cells${losses.length > 0 ? ':' : '.'}`,
+    losses.join('\n'),
+  ];
+}
+
+export function toMarkdown(run) {
+  const rounds = run.rounds === 1 ? 'One round' : `Medians of ${run.rounds} interleaved rounds`;
+  const blocks = [
+    ...(run.sweep ? sweepBlocks(run) : targetBlocks(run)),
+    `${rounds} of ${run.seconds} s, on ${run.machine}.`,
+    ...run.failures.map((failure) => `Failed: ${failure}`),
+  ];
+  return format(blocks.join('\n\n'), { parser: 'markdown' });
+}

@@ -1,0 +1,119 @@
+// What is measured, against whom, and the targets.
+//
+// `load` goes to the load generator. `servers` gives the kind of server that each contender runs; `net` is the
+// baseline. A target bounds bufduplex's figure divided by that peer's: from below, or from above if less is better.
+import { formatBytes, formatCount, formatSize } from './format.mjs';
+
+const perCpuSecond = (things, format = formatCount) => ({ unit: `${things} per CPU-second`, format });
+const messages = perCpuSecond('messages');
+const throughput = perCpuSecond('bytes', formatBytes);
+
+const connections = (count) => `${count.toLocaleString('en')} connection${count === 1 ? '' : 's'}`;
+const traffic = ({ conns, bytes }) => `${connections(conns)}, ${formatSize(bytes)}`;
+
+const echoServers = { bufduplex: 'echo', net: 'echo', bun: 'echo', c: 'echo' };
+const bulkServers = { bufduplex: 'relay', net: 'relay', haproxy: 'splice', c: 'splice' };
+
+export const workloads = {
+  echo: {
+    describe: traffic,
+    metric: messages,
+    load: { mode: 'echo', conns: 100, bytes: 64 },
+    servers: echoServers,
+    targets: { net: 2, bun: 1.05, c: 0.92 },
+  },
+  lines: {
+    describe: ({ depth }) => `readLine and write, ${depth} pipelined`,
+    metric: perCpuSecond('lines'),
+    load: { mode: 'echo', conns: 50, bytes: 32, depth: 64 },
+    servers: { bufduplex: 'lines', net: 'lines', corked: 'lines-corked' },
+    targets: { corked: 1.5 },
+  },
+  relay: {
+    describe: traffic,
+    metric: perCpuSecond('round trips'),
+    load: { mode: 'echo', conns: 100, bytes: 64, relayed: true },
+    servers: { bufduplex: 'relay', net: 'relay', haproxy: 'relay', c: 'relay' },
+    targets: { net: 1.8, haproxy: 1.05 },
+  },
+  bulk: {
+    describe: ({ conns }) => `relay, ${conns} streams, zero-copy ends`,
+    metric: throughput,
+    load: { mode: 'bulk', conns: 8, relayed: true },
+    servers: bulkServers,
+    targets: { net: 4, haproxy: 1 },
+  },
+  'bulk-send': {
+    describe: ({ conns }) => `relay, ${conns} streams, ends that copy`,
+    metric: throughput,
+    load: { mode: 'bulk-send', conns: 8, relayed: true },
+    servers: bulkServers,
+    targets: {},
+  },
+  'bulk-buffers': {
+    describe: ({ conns }) => `fillBuf and reserve, ${conns} streams`,
+    metric: throughput,
+    load: { mode: 'bulk', conns: 8, relayed: true },
+    servers: { bufduplex: 'buffers', net: 'relay' },
+    targets: { net: 1.5 },
+  },
+  churn: {
+    describe: () => 'connect, one line, close',
+    metric: perCpuSecond('connections'),
+    load: { mode: 'churn', conns: 32, bytes: 64 },
+    servers: echoServers,
+    targets: { net: 2 },
+  },
+  ws: {
+    describe: (load) => `echo through attach, ${traffic(load)}`,
+    metric: messages,
+    load: { mode: 'websocket', conns: 100, bytes: 64 },
+    servers: { bufduplex: 'websocket', net: 'websocket' },
+    targets: { net: 1.15 },
+  },
+  http: {
+    describe: ({ conns }) => `wrk, keep-alive, ${connections(conns)}`,
+    metric: perCpuSecond('requests'),
+    load: { mode: 'wrk', conns: 100 },
+    servers: { net: 'http' },
+    labels: { net: 'node:http' },
+    targets: { net: 2 },
+  },
+  latency: {
+    describe: ({ bytes }) => traffic({ conns: 1, bytes }),
+    metric: { unit: '99th percentile round trip', format: (time) => `${formatCount(time)} µs`, lessIsBetter: true },
+    load: { mode: 'latency', bytes: 64 },
+    servers: { bufduplex: 'echo', net: 'echo' },
+    targets: { net: 1 },
+  },
+  idle: {
+    describe: ({ conns }) => connections(conns),
+    metric: { unit: 'memory per connection', format: formatBytes, lessIsBetter: true },
+    load: { mode: 'idle', conns: 10_000, bytes: 64 },
+    servers: { bufduplex: 'echo', net: 'echo', bun: 'echo' },
+    targets: { net: 0.4 },
+  },
+};
+
+export const sweep = {
+  workloads: ['echo', 'relay'],
+  peers: ['bufduplex', 'net'],
+  bytes: [16, 1024, 16 * 1024, 128 * 1024, 1024 * 1024],
+  conns: [1, 10, 100, 5000],
+  // Far beyond this the kernel runs short of socket memory, and one round trip outlasts the measurement.
+  maxBytesInFlight: 128 * 1024 * 1024,
+};
+
+export const contenders = {
+  bufduplex: 'bufduplex',
+  net: 'node:net',
+  corked: 'node:net, corked',
+  bun: 'Bun',
+  haproxy: 'HAProxy',
+  c: 'C',
+};
+
+export function labelOf(workload, contender) {
+  const { labels, servers } = workloads[workload];
+  return labels?.[contender] ?? `${contenders[contender]}${servers[contender] === 'splice' ? ', splice' : ''}`;
+}
