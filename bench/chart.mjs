@@ -7,8 +7,8 @@ const MARGIN = 24;
 const PANEL_WIDTH = 276;
 const PANEL_GAP = 20;
 const HEADING_HEIGHT = 46;
-const LABEL_WIDTH = 102;
-const BAR_WIDTH = 110;
+const LABEL_WIDTH = 110;
+const BAR_WIDTH = 96;
 const BAR_PITCH = 20;
 const WIDTH = 2 * MARGIN + COLUMNS * PANEL_WIDTH + (COLUMNS - 1) * PANEL_GAP;
 
