@@ -11,7 +11,8 @@ export interface CodedError extends Error {
 }
 
 /** A TCP endpoint or the path of a Unix socket. */
-export type Address = { host: string; port: number; path?: undefined } | { path: string; host?: undefined; port?: undefined };
+export type Address =
+  { host: string; port: number; path?: undefined } | { path: string; host?: undefined; port?: undefined };
 
 export function codedError(code: string, message: string, options?: ErrorOptions): CodedError {
   return Object.assign(new Error(message, options), { code });
@@ -27,6 +28,13 @@ export function rangeError(message: string): RangeError & CodedError {
 
 export function closedError(message: string = 'The connection is closed'): CodedError {
   return codedError('ERR_CLOSED', message);
+}
+
+export function movedError(): CodedError {
+  return codedError(
+    'ERR_MOVED',
+    'This handle has given up the connection: it was split, relayed, finished or taken apart',
+  );
 }
 
 export function timeoutError(message: string): CodedError {

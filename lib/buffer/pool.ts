@@ -42,7 +42,7 @@ export function borrow(size: number): Buffer {
   const rank = rankOf(size);
   const shelf = shelfOf(rank);
   const blockSize = MIN_BLOCK * 2 ** rank;
-  for (let block; (block = shelf.blocks.pop()) !== undefined; ) {
+  for (let block; (block = shelf.blocks.pop()) !== undefined;) {
     usage.pooled -= blockSize;
     shelf.unused = Math.min(shelf.unused, shelf.blocks.length);
     // A stale view can be used to detach a block that is already back here.

@@ -26,6 +26,10 @@ export class Ring {
     return this.block.length < this.end;
   }
 
+  get isFixed(): boolean {
+    return this.home !== undefined;
+  }
+
   /** Keeps the bytes in the caller's memory whenever they fit. */
   useMemory(memory: Buffer, filled: number): void {
     this.block = this.home = memory;
@@ -61,6 +65,12 @@ export class Ring {
     this.makeRoom(bytes.length);
     this.block.set(bytes, this.end);
     this.end += bytes.length;
+  }
+
+  /** `most` is an upper bound of the text's size in UTF-8. */
+  appendText(text: string, most: number): void {
+    this.makeRoom(most);
+    this.end += this.block.write(text, this.end);
   }
 
   prepend(bytes: Uint8Array): void {

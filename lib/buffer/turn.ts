@@ -10,7 +10,7 @@ export interface TurnTask {
 let tasks: TurnTask[] = [];
 let endIsScheduled = false;
 
-function endTurn(): void {
+export function endTurn(): void {
   const due = tasks;
   tasks = [];
   endIsScheduled = false;

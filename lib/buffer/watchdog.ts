@@ -9,6 +9,8 @@ const MIN_SAMPLE_INTERVAL = 10;
 export interface Watched {
   /** Any number that changes when bytes move. */
   readonly progress: number;
+  /** Whether a call waits that only the timeout may ever settle. */
+  readonly needsProcess: boolean;
 }
 
 /**
@@ -22,7 +24,6 @@ export class Watchdog implements TurnTask {
   constructor(
     private readonly subject: Watched,
     private readonly timeout: number,
-    private readonly keepsAlive: boolean,
     private readonly onStall: () => void,
   ) {
     // Most are stopped within the turn, and never need a timer.
@@ -35,6 +36,7 @@ export class Watchdog implements TurnTask {
     let seenAt = performance.now();
     const sample = (): void => {
       const { progress } = this.subject;
+      this.refresh();
       if (progress !== seen) {
         seen = progress;
         seenAt = performance.now();
@@ -44,7 +46,13 @@ export class Watchdog implements TurnTask {
       }
     };
     this.timer = setInterval(sample, Math.max(MIN_SAMPLE_INTERVAL, this.timeout / SAMPLES_PER_TIMEOUT));
-    if (!this.keepsAlive) this.timer.unref();
+    this.refresh();
+  }
+
+  /** Keeps the process alive, or not, as the subject now needs. */
+  refresh(): void {
+    if (this.subject.needsProcess) this.timer?.ref();
+    else this.timer?.unref();
   }
 
   stop(): void {

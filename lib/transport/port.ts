@@ -3,7 +3,7 @@ import type { Transport } from './transport';
 /** What `receive` returns when there is nothing to read yet. */
 export const WOULD_BLOCK = -1;
 
-/** The key under which a transport offers its port. */
+/** The method by which a transport offers its port. */
 export const kPort: unique symbol = Symbol('port');
 
 /** The owner of a port. It is called from the event loop, never from inside one of its own calls. */
@@ -17,6 +17,7 @@ export interface PortClient {
   /** The port has failed and released itself. Input that came first can still be received. */
   onFailed(error: unknown): void;
   close(): Promise<void>;
+  dispose(): Promise<void>;
   abort(reason?: unknown): void;
 }
 
@@ -24,13 +25,16 @@ export interface PortClient {
  * The fast path of a transport that can be tried without waiting. The kernel reads and writes the caller's
  * memory during a call and never after it, so a port needs no promise, copy or pinned memory.
  */
-export interface Port extends Pick<Transport, 'end' | 'close' | 'abort'> {
-  client: PortClient | undefined;
+export interface Port extends Pick<Transport, 'end' | 'abort'> {
   readonly progress: number;
   /** Bytes handed to the kernel. */
   readonly bytesWritten: number;
   /** Whether the port failed before the peer had acknowledged all that was sent. */
   readonly lostOutput: boolean;
+
+  /** Makes `client` the owner. Throws `ERR_BUSY` if there is another. */
+  attach(client: PortClient): void;
+  detach(): void;
 
   /** False if `receive` is sure to block. `onReadable` then follows. */
   mayHaveInput(): boolean;
@@ -54,6 +58,8 @@ export interface Port extends Pick<Transport, 'end' | 'close' | 'abort'> {
   forwardTo(sink: Port): Promise<void>;
   /** Resolves once a reset can no longer destroy what was sent, or the port is released. */
   delivered(): Promise<void>;
+  /** Like the transport's, but unless input is being discarded it can still be received afterwards. */
+  close(): Promise<void>;
   /** Shuts both directions and releases the port without waiting for the peer. */
   closeAtOnce(): Promise<void>;
   /** Like `abort`, but input that has arrived can still be received. */
@@ -61,5 +67,5 @@ export interface Port extends Pick<Transport, 'end' | 'close' | 'abort'> {
 }
 
 export function portOf(transport: object): Port | undefined {
-  return (transport as { [kPort]?: Port })[kPort];
+  return (transport as { [kPort]?: () => Port })[kPort]?.();
 }

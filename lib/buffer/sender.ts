@@ -1,0 +1,247 @@
+import { setImmediate } from 'node:timers';
+import { types } from 'node:util';
+
+import { attempt, onAbort } from '../cancel';
+import { asFailure, detachedError } from '../errors';
+import type { Transport } from '../transport/transport';
+import type { Channel } from './channel';
+import type { Deadline } from './deadline';
+import { checkCount } from './intake';
+import type { Payload } from './payload';
+import { Ring } from './ring';
+import { atTurnEnd, type TurnTask } from './turn';
+import { WriteQueue, type Operation } from './write-queue';
+
+/** After sending this much a connection lets the event loop turn. A send counts as `MIN_SEND_COST` at least. */
+const BYTES_PER_TURN = 2 << 20;
+const MIN_SEND_COST = 4096;
+const MAX_SEND = 1 << 30;
+
+/** Moves the ring's bytes, and then the queued operations, to the transport in order. `Writer` feeds it. */
+export class Sender implements TurnTask {
+  readonly ring = new Ring();
+  /** Bytes that the transport has taken. */
+  sent = 0;
+  /** What sending waits for: the port to turn writable, a call to the transport, or the next turn. */
+  waitingFor: 'port' | 'transport' | 'turn' | undefined;
+  /** Made when a call first has to wait. */
+  protected queue: WriteQueue | undefined;
+  protected deadline: Deadline | undefined;
+  /** Whether the room after the ring's bytes is lent out by `reserve`. */
+  protected reserved = false;
+  protected halted = false;
+  /** Whether the ring is to be emptied with no operation asking for it. */
+  private draining = false;
+  private scheduled = false;
+  private pumping = false;
+  private burst = 0;
+
+  constructor(readonly channel: Channel) {}
+
+  get capacity(): number {
+    return this.channel.settings.writerCapacity;
+  }
+
+  /** Free bytes in the ring. When aligned, the ring is full at the next multiple of the capacity. */
+  get room(): number {
+    const { writerCapacity, aligned } = this.channel.settings;
+    return writerCapacity - this.ring.length - (aligned ? this.sent % writerCapacity : 0);
+  }
+
+  /** Whether no operation is ahead of a new call. */
+  get idle(): boolean {
+    return this.queue?.head === undefined;
+  }
+
+  onTurnEnd(): void {
+    this.scheduled = false;
+    this.burst = 0;
+    this.drain();
+  }
+
+  resume(after: 'port' | 'turn'): void {
+    if (this.waitingFor !== after) return;
+    this.waitingFor = undefined;
+    this.burst = 0;
+    this.pump();
+  }
+
+  /** Sends what the ring holds, as far as that needs no waiting. */
+  drain(): void {
+    this.draining = true;
+    this.pump();
+  }
+
+  /** To be called when the ring has grown. */
+  protected onBuffered(): void {
+    if (this.room <= 0) {
+      this.drain();
+    } else if (!this.scheduled && this.channel.settings.autoFlush) {
+      this.scheduled = true;
+      atTurnEnd(this);
+    }
+  }
+
+  /** Lets the ring grow: a reserved view keeps its memory, which is then no longer the ring's. */
+  protected displaceReservation(): void {
+    this.reserved = false;
+    this.ring.surrender();
+  }
+
+  protected enqueue<Result>(operation: Operation<Result>, signal?: AbortSignal): Promise<Result> {
+    const queued = operation as Operation;
+    const queue = (this.queue ??= new WriteQueue());
+    queue.push(queued);
+    this.pump();
+    if (queue.includes(queued)) {
+      operation.payload?.copyPooledChunks();
+      operation.signal = signal;
+      operation.stopListening = onAbort(signal, (reason) => this.cancel([queued], reason));
+    }
+    return operation.receipt;
+  }
+
+  protected cancel(operations: Operation[], reason: unknown): void {
+    // The peer has, or may get, the start of a message whose rest will never come.
+    if (operations.some((operation) => operation.started)) this.channel.breakOff(reason);
+    for (const operation of operations) {
+      if (this.queue?.includes(operation) === true) this.queue.remove(operation);
+      operation.reject(reason);
+    }
+    this.pump();
+  }
+
+  private pump(): void {
+    // A transport may call back into its connection from inside a write.
+    if (this.pumping) return;
+    this.pumping = true;
+    try {
+      while (!this.halted) {
+        const head = this.queue?.head;
+        if (head !== undefined && this.tryToComplete(head)) continue;
+        if (head === undefined) this.deadline?.disarm();
+        if (this.ring.length === 0) this.draining = false;
+        if (this.waitingFor !== undefined || (head === undefined && !this.draining)) break;
+        if (this.burst < BYTES_PER_TURN) this.send(head);
+        else this.yieldTurn();
+      }
+    } catch (error) {
+      this.channel.onOutputError(asFailure(error));
+    }
+    this.pumping = false;
+  }
+
+  private tryToComplete(head: Operation): boolean {
+    const { payload } = head;
+    if (payload !== undefined) {
+      const { remaining } = payload;
+      // A write as large as the ring gains nothing from it.
+      if (remaining > 0 && (remaining > this.room || remaining >= this.capacity)) return false;
+      if (head.started && this.waitingFor === 'transport') return false;
+      if (this.reserved) this.displaceReservation();
+      for (const chunk of this.chunksOf(payload, remaining, Infinity)) this.ring.append(chunk);
+      this.complete(head, undefined);
+      if (remaining > 0) this.onBuffered();
+      return true;
+    }
+    if (this.waitingFor === 'transport' || (this.ring.length > 0 && head.room > this.room)) return false;
+    const result = head.action();
+    if (types.isPromise(result)) this.waitForTransport(result, () => this.complete(head, undefined));
+    else this.complete(head, result);
+    return this.waitingFor === undefined || this.queue?.head !== head;
+  }
+
+  private complete(operation: Operation, result: unknown): void {
+    if (this.queue?.includes(operation) === true) this.queue.remove(operation);
+    operation.resolve(result);
+  }
+
+  private chunksOf(payload: Payload, limit: number, maxChunks?: number): Uint8Array[] {
+    return payload.peek(limit, maxChunks) ?? this.onDetached('The buffer of a pending write');
+  }
+
+  protected onDetached(what: string): never {
+    const error = detachedError(what);
+    this.channel.breakOff(error);
+    throw error;
+  }
+
+  /** How much of the first queued write leaves with the ring's bytes, from the caller's own memory. */
+  private directBytes(payload: Payload | undefined): number {
+    if (payload === undefined) return 0;
+    const { port, settings } = this.channel;
+    const buffered = this.ring.length;
+    const total = Math.min(buffered + payload.remaining, MAX_SEND);
+    if (settings.aligned) return Math.max(total - ((this.sent + total) % settings.writerCapacity) - buffered, 0);
+    // Once a transport has seen a write, cancelling it costs the connection. So it sees one as late as possible.
+    return port !== undefined || buffered === 0 ? total - buffered : 0;
+  }
+
+  private send(head: Operation | undefined): void {
+    const { ring, channel } = this;
+    const { port } = channel;
+    const buffered = ring.length;
+    if (ring.detached) this.onDetached('The write ring');
+    const payload = head?.payload;
+    const direct = this.directBytes(payload);
+    if (port !== undefined && direct === 0) {
+      if (this.advance(port.send(ring.block, ring.start, buffered), buffered) < buffered) this.waitingFor = 'port';
+      return;
+    }
+    if (port === undefined) payload?.copyPooledChunks();
+    const chunks = payload === undefined ? [] : this.chunksOf(payload, direct);
+    if (buffered > 0) chunks.unshift(ring.view(buffered));
+    const offered = chunks.reduce((total, chunk) => total + chunk.length, 0);
+    if (port !== undefined) {
+      if (this.advance(port.sendChunks(chunks, offered), buffered) < offered) this.waitingFor = 'port';
+      return;
+    }
+    if (head !== undefined && direct > 0) head.started = true;
+    if (buffered > 0) ring.pinned = true;
+    this.waitForTransport(
+      attempt(() => (channel.transport as Transport).writeSome(chunks)),
+      (count) => {
+        checkCount(count, 'writeSome', 1, offered);
+        channel.moved += this.advance(count, buffered);
+      },
+    );
+  }
+
+  /** The transport took `count` bytes, of which up to `buffered` were the ring's and the rest the first write's. */
+  private advance(count: number, buffered: number): number {
+    const { ring, queue } = this;
+    this.sent += count;
+    this.burst += Math.max(count, MIN_SEND_COST);
+    ring.consume(Math.min(count, buffered));
+    if (ring.length === 0) this.draining = false;
+    if (count > buffered && queue?.head !== undefined) {
+      queue.head.started = true;
+      queue.head.payload?.advance(count - buffered);
+      queue.bytes -= count - buffered;
+    }
+    return count;
+  }
+
+  private waitForTransport<Result>(call: Promise<Result>, onDone: (result: Result) => void): void {
+    this.waitingFor = 'transport';
+    const settle = (): boolean => {
+      this.waitingFor = undefined;
+      this.ring.pinned = this.reserved;
+      return !this.halted;
+    };
+    Promise.resolve(call)
+      .then((result) => {
+        if (!settle()) return;
+        onDone(result);
+        this.pump();
+      })
+      .catch((error: unknown) => {
+        if (settle()) this.channel.onOutputError(asFailure(error));
+      });
+  }
+
+  private yieldTurn(): void {
+    this.waitingFor = 'turn';
+    setImmediate(() => this.resume('turn'));
+  }
+}
