@@ -1,0 +1,87 @@
+import { endTurn, endTurnAfterMicrotasks } from '../buffer/turn';
+import { systemError, type Address } from '../errors';
+import { openAddon, type Verbs } from './addon';
+
+let loaded: Verbs | undefined;
+const table: (Descriptor | undefined)[] = [];
+const batch: (Descriptor | undefined)[] = [];
+
+function rethrow(error: unknown): never {
+  throw error;
+}
+
+function dispatch(count: number): void {
+  const { reports } = verbs();
+  endTurnAfterMicrotasks();
+  // A handler may close any descriptor and get its number back from the kernel, so all are looked up first.
+  for (let index = 0; index < count; index++) batch[index] = table[reports[2 * index] as number];
+  for (let index = 0; index < count; index++) {
+    const descriptor = batch[index];
+    batch[index] = undefined;
+    try {
+      if (descriptor !== undefined && descriptor.fd >= 0) descriptor.onEvents(reports[2 * index + 1] as number);
+    } catch (error) {
+      process.nextTick(rethrow, error);
+    }
+  }
+}
+
+/** The addon, loaded on first use. */
+export function verbs(): Verbs {
+  if (loaded === undefined) {
+    loaded = openAddon(dispatch);
+    // A write that has resolved is expected to leave, even if process.exit() comes next.
+    process.once('exit', endTurn);
+  }
+  return loaded;
+}
+
+export function loadedVerbs(): Verbs | undefined {
+  return loaded;
+}
+
+/** Returns a verb's result, or throws its failure. */
+export function checked<Result>(result: Result | number, syscall: string, at?: Address): Result {
+  if (typeof result === 'number' && result < 0) throw systemError(result, syscall, at);
+  return result as Result;
+}
+
+export function openDescriptors(): Descriptor[] {
+  return table.filter((descriptor) => descriptor !== undefined);
+}
+
+/** The receiver of one native descriptor's events. Making another for the same number takes the descriptor over. */
+export abstract class Descriptor {
+  /** -1 once released. */
+  fd: number;
+  private watched: number;
+
+  constructor(fd: number) {
+    const previous = table[fd];
+    this.fd = fd;
+    this.watched = previous?.watched ?? 0;
+    if (previous !== undefined) previous.fd = -1;
+    while (table.length < fd) table.push(undefined);
+    table[fd] = this;
+  }
+
+  abstract onEvents(events: number): void;
+
+  setReferenced(referenced: boolean): void {
+    if (this.fd >= 0) verbs().setReferenced(this.fd, referenced);
+  }
+
+  protected watch(event: number, wanted: boolean): void {
+    const watched = wanted ? this.watched | event : this.watched & ~event;
+    if (watched === this.watched || this.fd < 0) return;
+    this.watched = watched;
+    verbs().watch(this.fd, watched);
+  }
+
+  protected release(reset: boolean): void {
+    if (this.fd < 0) return;
+    table[this.fd] = undefined;
+    verbs().close(this.fd, reset);
+    this.fd = -1;
+  }
+}

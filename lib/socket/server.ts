@@ -1,0 +1,188 @@
+import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
+
+import { attempt, Deferred, onAbort, signalOf, waitRules, type WaitOptions } from '../cancel';
+import { closedError, codeOf, type Address, type CodedError } from '../errors';
+import { BufDuplexer } from '../ownership/duplexer';
+import { checkOptions, duration, limit, ofType, show, type Rules } from '../validate';
+import { Acceptor, listenRules, type ListenOptions } from './acceptor';
+import type { Connection, Socket } from './socket';
+
+/** Serves one connection. When it settles, the socket is closed, whoever holds it; aborted, if it threw. */
+export type Handler = (conn: Connection) => unknown;
+
+export interface ServeOptions extends ListenOptions {
+  /** At this many connections, accepting pauses. Default: no limit. */
+  maxConnections?: number | undefined;
+  /**
+   * Gets the errors of handlers, of closing and of accepting; the last have no connection. By default a peer's faults
+   * are dropped, and anything else is a process warning.
+   */
+  onError?: ((error: unknown, conn?: Connection) => unknown) | undefined;
+}
+
+export interface ServerCloseOptions extends WaitOptions {
+  /** How long handlers get to finish, in milliseconds; 0 for no time at all, or `Infinity`. Default 10 s. */
+  grace?: number | undefined;
+}
+
+export const serveRules: Rules<ServeOptions> = {
+  ...listenRules,
+  maxConnections: limit(1),
+  onError: ofType('function'),
+};
+
+const closeRules: Rules<ServerCloseOptions> = {
+  ...waitRules,
+  grace: (value, name) => {
+    if (value !== Infinity) duration(value, name);
+  },
+};
+
+const PEER_FAULTS = new Set<unknown>([
+  ...['ECONNRESET', 'ECONNABORTED', 'EPIPE', 'ETIMEDOUT', 'ENOTCONN', 'EHOSTUNREACH', 'ENETUNREACH'],
+  ...['ERR_UNEXPECTED_EOF', 'ERR_LIMIT_EXCEEDED', 'ERR_INVALID_UTF8', 'ERR_WRITE_QUEUE_FULL'],
+]);
+
+function isPeerFault(error: unknown): boolean {
+  const { syscall, suppressed } = (error ?? {}) as Partial<CodedError> & { suppressed?: unknown };
+  if (suppressed !== undefined) return isPeerFault(suppressed);
+  // Failing to reach an upstream is the operator's concern.
+  return PEER_FAULTS.has(codeOf(error)) && syscall !== 'connect';
+}
+
+function warn(error: unknown): void {
+  process.emitWarning(error instanceof Error ? error : `A connection handler failed with ${show(error)}`);
+}
+
+/** A listener that runs a handler for each connection, and sees to it that each socket is released. */
+export class Server implements AsyncDisposable {
+  private readonly sockets = new Set<Socket>();
+  private readonly maxConnections: number;
+  private readonly onError: ServeOptions['onError'];
+  private drained: Deferred<undefined> | undefined;
+  /** What handlers fail with when a close cuts them off, which is no news to whoever closed. */
+  private eviction: Error | undefined;
+
+  /** @internal */
+  constructor(
+    private readonly acceptor: Acceptor,
+    private readonly handler: Handler,
+    options: ServeOptions,
+  ) {
+    this.maxConnections = options.maxConnections ?? Infinity;
+    this.onError = options.onError;
+    acceptor.onReady = () => this.acceptAll();
+    // No handler runs before the caller has the server.
+    setImmediate(acceptor.onReady);
+  }
+
+  /** Where it listens, with the port that was picked for port 0. */
+  get address(): Address {
+    return { ...this.acceptor.address };
+  }
+
+  /** The connections whose handler is running or whose socket is closing. */
+  get connections(): number {
+    return this.sockets.size;
+  }
+
+  /**
+   * Stops accepting, waits `grace` for the handlers, and aborts the connections that remain. When it resolves, all
+   * sockets are released. Of several calls, the grace that runs out first counts. Cancelling aborts at once.
+   */
+  async close(options?: ServerCloseOptions): Promise<void> {
+    checkOptions(options, closeRules);
+    const { grace = 10_000, signal } = options ?? {};
+    const evict = (): void => this.evictAll();
+    this.acceptor.close();
+    this.drained ??= new Deferred();
+    if (this.sockets.size === 0 || grace === 0 || signal?.aborted === true) evict();
+    const timer = grace === Infinity ? undefined : setTimeout(evict, grace);
+    const stopListening = onAbort(signal, evict);
+    await this.drained.promise;
+    clearTimeout(timer);
+    stopListening();
+    signal?.throwIfAborted();
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  /** Makes the listener keep the process alive, as it does at first. */
+  ref(): this {
+    this.acceptor.setReferenced(true);
+    return this;
+  }
+
+  /** Lets the process exit while the listener is open. Connections still keep it alive. */
+  unref(): this {
+    this.acceptor.setReferenced(false);
+    return this;
+  }
+
+  private acceptAll(): void {
+    const { acceptor } = this;
+    try {
+      while (this.sockets.size < this.maxConnections) {
+        const socket = acceptor.accept();
+        if (socket === undefined) return;
+        this.sockets.add(socket);
+        this.run(new BufDuplexer(socket, undefined, acceptor.settings));
+      }
+      acceptor.pause();
+    } catch (error) {
+      if (acceptor.failures === 1) this.report(error);
+    }
+  }
+
+  private run(conn: Connection): void {
+    const { handler } = this;
+    attempt(() => Promise.resolve(handler(conn))).then(
+      () => this.closeAfterHandler(conn),
+      (error: unknown) => this.onFailure(conn, error),
+    );
+  }
+
+  private closeAfterHandler(conn: Connection): void {
+    conn.inner[Symbol.asyncDispose]().then(
+      () => this.forget(conn.inner),
+      (error: unknown) => this.onFailure(conn, error),
+    );
+  }
+
+  private onFailure(conn: Connection, error: unknown): void {
+    conn.inner.abort(error);
+    this.forget(conn.inner);
+    if (this.eviction === undefined || error !== this.eviction) this.report(error, conn);
+  }
+
+  private forget(socket: Socket): void {
+    const wasFull = this.sockets.size === this.maxConnections;
+    this.sockets.delete(socket);
+    if (this.sockets.size === 0) this.drained?.resolve(undefined);
+    if (wasFull) this.acceptAll();
+  }
+
+  private evictAll(): void {
+    for (const socket of this.sockets) socket.abort((this.eviction ??= closedError('The server has closed')));
+    this.sockets.clear();
+    this.drained?.resolve(undefined);
+  }
+
+  private report(error: unknown, conn?: Connection): void {
+    const { onError } = this;
+    if (onError !== undefined) attempt(() => Promise.resolve(onError(error, conn))).catch(warn);
+    else if (!isPeerFault(error)) warn(error);
+  }
+}
+
+/**
+ * Listens, and runs `handler` for each connection. Fails and is cancelled like `listen`.
+ */
+export async function serve(options: ServeOptions, handler: Handler): Promise<Server> {
+  signalOf(options, serveRules);
+  ofType('function')(handler, 'The handler');
+  const own = { ...options };
+  return new Server(await Acceptor.open(own), handler, own);
+}
