@@ -22,6 +22,8 @@ export interface MessageSink {
   end?(): unknown;
   /** Releases what lies below at once. Without it, aborting calls `close`, and the peer may see a clean end. */
   abort?(reason: unknown): unknown;
+  /** Resolves with the error if what lies below fails, so that an idle connection learns of it. */
+  readonly closed?: Promise<unknown>;
 }
 
 /** A source of nothing but empty messages would otherwise keep the event loop from turning. */
@@ -32,8 +34,8 @@ async function call(method: () => unknown): Promise<void> {
   await method();
 }
 
-/** @internal */
-export class MessageTransport implements Transport {
+class MessageTransport implements Transport {
+  readonly closed?: Promise<unknown>;
   private readonly inbox = new Inbox();
   private readonly aborter = new AbortController();
   /** How many bytes the waiting read has room for. The source is asked for more only until they are there. */
@@ -46,7 +48,9 @@ export class MessageTransport implements Transport {
   constructor(
     private readonly source: AsyncIterator<unknown> | Iterator<unknown>,
     private readonly sink: MessageSink,
-  ) {}
+  ) {
+    if (types.isPromise(sink.closed)) this.closed = sink.closed;
+  }
 
   async readInto(target: Uint8Array, options?: WaitOptions): Promise<number> {
     const signal = signalOf(options);

@@ -1,9 +1,10 @@
+import { constants } from 'node:os';
 import type { ReadableStream, WritableStream } from 'node:stream/web';
 
 import { Deferred } from '../cancel';
-import { asFailure, ignore, typeError } from '../errors';
+import { asFailure, ignore, systemError, typeError } from '../errors';
 import { withMethods } from '../validate';
-import { MessageTransport } from './messages';
+import { fromMessages } from './messages';
 import type { Transport } from './transport';
 
 /** The two directions of a byte stream, as WHATWG streams. */
@@ -25,21 +26,31 @@ export function fromWebStreams(streams: WebStreams): Transport {
   const reader = readable.getReader();
   const writer = writable.getWriter();
 
-  let ending: Promise<void> | undefined;
-  const end = (): Promise<void> => (ending ??= writer.close());
-  const transport = new MessageTransport({ next: () => reader.read() } as AsyncIterator<Uint8Array>, {
-    send: (message) => writer.write(message),
-    end,
-    async close() {
-      // In this order, because cancelling may destroy what both streams share.
-      await end();
-      await reader.cancel();
-    },
-    abort: (reason) => Promise.all([writer.abort(reason), reader.cancel(reason)]),
-  });
-
+  // A peer that cancels its side without a reason has only stopped reading, as a socket does when it closes.
+  const outputFailure = writer.closed.then(ignore, (error: unknown) => error);
   const failure = new Deferred<unknown>();
   reader.closed.catch((error: unknown) => failure.resolve(asFailure(error)));
-  writer.closed.catch(ignore);
-  return Object.assign(transport, { closed: failure.promise });
+  void outputFailure.then((error) => error === undefined || failure.resolve(error));
+
+  async function end(): Promise<void> {
+    writer.close().catch(ignore);
+    const error = await outputFailure;
+    if (error !== undefined) throw error;
+  }
+
+  const source = { next: () => reader.read() } as AsyncIterator<Uint8Array>;
+  return fromMessages(
+    { [Symbol.asyncIterator]: () => source },
+    {
+      closed: failure.promise,
+      send: (message) =>
+        writer
+          .write(message)
+          .catch((error: unknown) => Promise.reject(error ?? systemError(-constants.errno.EPIPE, 'write'))),
+      end,
+      // In this order, because cancelling may destroy what both streams share.
+      close: () => end().then(() => reader.cancel()),
+      abort: (reason) => Promise.all([writer.abort(reason), reader.cancel(reason)]),
+    },
+  );
 }
