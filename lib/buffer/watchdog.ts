@@ -5,6 +5,8 @@ import { atTurnEnd, type TurnTask } from './turn';
 
 const SAMPLES_PER_TIMEOUT = 16;
 const MIN_SAMPLE_INTERVAL = 10;
+/** After the event loop was blocked, waiting I/O gets this many turns to show that the peer was not silent. */
+const MIN_STILL_SAMPLES = 3;
 
 export interface Watched {
   /** Any number that changes when bytes move. */
@@ -15,7 +17,7 @@ export interface Watched {
 
 /**
  * Calls `onStall` once nothing has moved for `timeout`. Sampling keeps timers off the data path and sees bytes
- * that move inside the kernel; the price is that it can fire up to an eighth late.
+ * that move inside the kernel; the price is that it can fire up to a quarter late.
  */
 export class Watchdog implements TurnTask {
   private timer: NodeJS.Timeout | undefined;
@@ -34,13 +36,15 @@ export class Watchdog implements TurnTask {
     if (this.stopped) return;
     let seen = this.subject.progress;
     let seenAt = performance.now();
+    let stillSamples = 0;
     const sample = (): void => {
       const { progress } = this.subject;
       this.refresh();
       if (progress !== seen) {
         seen = progress;
         seenAt = performance.now();
-      } else if (performance.now() - seenAt >= this.timeout) {
+        stillSamples = 0;
+      } else if (performance.now() - seenAt >= this.timeout && ++stillSamples >= MIN_STILL_SAMPLES) {
         this.stop();
         this.onStall();
       }

@@ -61,7 +61,9 @@ export function drain(stream) {
  */
 export function startNode(args, { maxDescriptors = undefined, env = {} } = {}) {
   const node = [process.execPath, ...args];
-  const [command, ...rest] = maxDescriptors ? ['sh', '-c', `ulimit -n ${maxDescriptors} && exec "$@"`, 'sh', ...node] : node;
+  const [command, ...rest] = maxDescriptors
+    ? ['sh', '-c', `ulimit -n ${maxDescriptors} && exec "$@"`, 'sh', ...node]
+    : node;
   const child = spawn(command, rest, { cwd: ROOT, env: { ...process.env, ...env } });
   const lines = createInterface(child.stdout)[Symbol.asyncIterator]();
   let stderr = '';
