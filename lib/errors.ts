@@ -54,6 +54,9 @@ export function systemError(errno: number, syscall: string, at?: Address): Coded
   return Object.assign(codedError(code, message.trimEnd()), { errno, syscall }, where);
 }
 
+/** Errors that a peer caused, though their code does not say so. A server drops them, as it does resets. */
+export const peerFaults: WeakSet<object> = new WeakSet();
+
 /** The `code` of anything that was thrown. */
 export function codeOf(error: unknown): unknown {
   return (error as { code?: unknown } | null | undefined)?.code;

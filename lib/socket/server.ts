@@ -1,7 +1,7 @@
 import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 
 import { attempt, Deferred, onAbort, signalOf, waitRules, type WaitOptions } from '../cancel';
-import { closedError, codeOf, type Address, type CodedError } from '../errors';
+import { closedError, codeOf, peerFaults, type Address, type CodedError } from '../errors';
 import { BufDuplexer } from '../ownership/duplexer';
 import { checkOptions, duration, limit, ofType, show, type Rules } from '../validate';
 import { Acceptor, listenRules, type ListenOptions } from './acceptor';
@@ -31,7 +31,7 @@ export const serveRules: Rules<ServeOptions> = {
   onError: ofType('function'),
 };
 
-const closeRules: Rules<ServerCloseOptions> = {
+export const closeRules: Rules<ServerCloseOptions> = {
   ...waitRules,
   grace: (value, name) => {
     if (value !== Infinity) duration(value, name);
@@ -46,6 +46,7 @@ const PEER_FAULTS = new Set<unknown>([
 function isPeerFault(error: unknown): boolean {
   const { syscall, suppressed } = (error ?? {}) as Partial<CodedError> & { suppressed?: unknown };
   if (suppressed !== undefined) return isPeerFault(suppressed);
+  if (peerFaults.has(error as object)) return true;
   // Failing to reach an upstream is the operator's concern.
   return PEER_FAULTS.has(codeOf(error)) && syscall !== 'connect';
 }
