@@ -1,0 +1,75 @@
+import { Agent as HttpAgent, type AgentOptions as HttpAgentOptions, type ClientRequestArgs } from 'node:http';
+import type { LookupFunction } from 'node:net';
+import { lookup as systemLookup } from 'node:dns';
+
+import { duplexerRules, type DuplexerOptions } from '../buffer/settings';
+import { typeError } from '../errors';
+import { connect, type ConnectOptions } from '../socket/connect';
+import { checkOptions, duration, limit, ofType, oneOf, integer, type Rules } from '../validate';
+import { defined, pick } from './arguments';
+import { SocketStream } from './socket-stream';
+
+type PoolOptions = Pick<
+  HttpAgentOptions,
+  'keepAliveMsecs' | 'maxSockets' | 'maxTotalSockets' | 'maxFreeSockets' | 'scheduling' | 'timeout' | 'family'
+>;
+
+/** Options of `Agent`: those of `http.Agent`'s pool, and those of each connection. */
+export interface AgentOptions
+  extends PoolOptions, DuplexerOptions, Pick<ConnectOptions, 'lookup' | 'localAddress' | 'connectTimeout' | 'noDelay'> {
+  /** Whether idle connections are kept for later requests. Default true. */
+  keepAlive?: boolean | undefined;
+}
+
+const agentRules: Rules<AgentOptions> = {
+  ...duplexerRules,
+  keepAlive: ofType('boolean'),
+  keepAliveMsecs: duration,
+  maxSockets: limit(1),
+  maxTotalSockets: limit(1),
+  maxFreeSockets: limit(0),
+  scheduling: oneOf('fifo', 'lifo'),
+  timeout: duration,
+  family: integer(0, 6),
+  lookup: ofType('function'),
+  localAddress: ofType('string'),
+  connectTimeout: duration,
+  noDelay: ofType('boolean'),
+};
+
+/** What node:http passes on: the request's options, overlaid with the agent's. */
+type Target = ClientRequestArgs & AgentOptions;
+
+function lookupFor({ family, hints, lookup }: Target): LookupFunction | undefined {
+  if (!family && hints === undefined) return lookup;
+  const resolve = lookup ?? systemLookup;
+  return (name, options, callback) => resolve(name, { ...options, ...defined({ family, hints }) }, callback);
+}
+
+function connectOptionsFor(target: Target): ConnectOptions {
+  const { socketPath, host, port, localAddress, localPort, connectTimeout, noDelay } = target;
+  if (localPort) throw typeError('This agent cannot choose the local port: leave out the option "localPort"');
+  const where = socketPath
+    ? { path: socketPath }
+    : { host: host ?? 'localhost', port: Number(port), localAddress, lookup: lookupFor(target) };
+  return { ...pick(target, duplexerRules), ...where, connectTimeout, noDelay };
+}
+
+/**
+ * An `http.Agent` whose connections are ours, for `http.request` and anything else that takes an agent. It keeps idle
+ * connections by default; they do not keep the process alive, and `destroy()` closes them.
+ */
+export class Agent extends HttpAgent {
+  /** @throws `TypeError` or `RangeError` for an unknown or ill-typed option. */
+  constructor(options?: AgentOptions) {
+    checkOptions(options, agentRules);
+    super({ keepAlive: true, ...defined(options ?? {}) });
+  }
+
+  /** @internal The pool counts only the sockets it has been given, so one is returned before it has connected. */
+  override createConnection(target: Target): SocketStream {
+    const stream = new SocketStream({ allowHalfOpen: false });
+    if (target.timeout) stream.setTimeout(target.timeout);
+    return stream.openLater(async (signal) => connect({ ...connectOptionsFor(target), signal }));
+  }
+}

@@ -1,0 +1,222 @@
+import { constants } from 'node:os';
+import { Socket as NetSocket } from 'node:net';
+import type { Duplex } from 'node:stream';
+import { clearTimeout, setTimeout } from 'node:timers';
+
+import { Deferred, RESOLVED, signalOf, type WaitOptions } from '../cancel';
+import { asFailure, closedError, codedError, systemError, typeError } from '../errors';
+import { checkTarget, sizeOf } from '../transport/arguments';
+import { Inbox, Wakeup } from '../transport/inbox';
+import type { Transport } from '../transport/transport';
+import { toBytes, withMethods } from '../validate';
+
+/** The stream is paused while this much input is unread. */
+const READ_AHEAD = 64 << 10;
+/** A stream may keep what it is given, so each write is a copy, of this size at most. */
+const MAX_WRITE = 128 << 10;
+/** How long a peer must be silent before a closing stream is destroyed. */
+const QUIET_PERIOD = 200;
+
+const checkDuplex = withMethods('a stream.Duplex', 'on', 'read', 'write', 'end', 'pause', 'resume', 'destroy');
+
+/** A Node stream as a `Transport`. */
+export class StreamTransport implements Transport {
+  private readonly failure = new Deferred<unknown>();
+  /** Resolves with the error if the stream fails. */
+  readonly closed: Promise<unknown> = this.failure.promise;
+
+  private readonly inbox = new Inbox();
+  private readonly room = new Wakeup('write');
+  private readonly finished = new Deferred<undefined>();
+  private readonly inputOver = new Deferred<undefined>();
+  private readAhead = READ_AHEAD;
+  private flushed: Deferred<undefined> | undefined;
+  private writesUnderWay = 0;
+  private writesDone = 0;
+  /** Why writes fail. */
+  private refusal: unknown;
+  private closing: Promise<void> | undefined;
+  private quiet: NodeJS.Timeout | undefined;
+
+  /** @internal */
+  constructor(private readonly stream: Duplex) {
+    // Otherwise the peer's end would end our output too.
+    stream.allowHalfOpen = true;
+    stream.on('error', this.fail).on('close', this.onClose).on('end', this.onEnd).on('data', this.onData);
+    stream.on('finish', () => this.finished.resolve(undefined)).on('drain', () => this.room.wake());
+    if (stream.readableEnded) this.onEnd();
+    if (stream.writableFinished) this.finished.resolve(undefined);
+    if (stream.errored) this.fail(stream.errored);
+    else if (stream.destroyed) this.onClose();
+    else stream.resume();
+  }
+
+  /** Changes whenever the stream completes a write. */
+  get progress(): number {
+    return this.writesDone;
+  }
+
+  async readInto(target: Uint8Array, options?: WaitOptions): Promise<number> {
+    const signal = signalOf(options);
+    this.inbox.changed.checkIdle();
+    checkTarget(target);
+    while (!this.inbox.ready) await this.inbox.changed.wait(signal);
+    checkTarget(target);
+    const count = this.inbox.take(target);
+    if (this.inbox.length < this.readAhead) this.stream.resume();
+    return count;
+  }
+
+  async writeSome(chunks: readonly Uint8Array[], options?: WaitOptions): Promise<number> {
+    const signal = signalOf(options);
+    this.room.checkIdle();
+    while (this.refusal === undefined && this.stream.writableNeedDrain) await this.room.wait(signal);
+    const count = Math.min(sizeOf(chunks), MAX_WRITE);
+    if (this.refusal !== undefined) throw this.refusal;
+    this.writesUnderWay++;
+    this.stream.write(Buffer.concat(chunks, count), this.onWritten);
+    return count;
+  }
+
+  flush(): Promise<void> {
+    if (this.writesUnderWay > 0) this.flushed ??= new Deferred();
+    return this.flushed?.promise ?? RESOLVED;
+  }
+
+  end(): Promise<void> {
+    if (this.refusal === undefined && !this.stream.writableEnded) this.stream.end();
+    this.refuseWrites(closedError('The output has ended'));
+    return this.finished.promise;
+  }
+
+  close(): Promise<void> {
+    if (this.closing === undefined) {
+      this.inbox.destroy(closedError());
+      // A peer that is blocked in a write might never read ours.
+      this.stream.resume();
+      this.closing = this.end().then(() => this.release());
+    }
+    return this.closing;
+  }
+
+  abort(reason?: unknown): void {
+    const error = reason ?? closedError();
+    this.inbox.destroy(error);
+    this.stopOutput(error);
+    this.inputOver.resolve(undefined);
+    this.reset(error);
+  }
+
+  /** @internal The output has finished. Destroying a socket that is still receiving would reset it, and lose output. */
+  protected async release(): Promise<void> {
+    this.quiet = setTimeout(this.inputOver.resolve, QUIET_PERIOD, undefined);
+    const error = await Promise.race([this.failure.promise, this.inputOver.promise]);
+    clearTimeout(this.quiet);
+    const { stream } = this;
+    if (!stream.closed) await new Promise((resolve) => stream.once('close', resolve).destroy());
+    if (error !== undefined) throw error;
+  }
+
+  /** @internal Destroys the stream, so that the peer sees a failure if the stream has a way to say so. */
+  protected reset(error: unknown): void {
+    const { stream } = this;
+    if (stream.destroyed) return;
+    // libuv refuses to reset a socket whose FIN is under way, and Node then never closes it.
+    const sendingEnd = stream.writableEnded && !stream.writableFinished && stream.writableLength === 0;
+    const isTcp = stream instanceof NetSocket && !('encrypted' in stream) && stream.remotePort !== undefined;
+    if (isTcp && !sendingEnd) stream.resetAndDestroy();
+    else stream.destroy(error instanceof Error ? error : closedError());
+  }
+
+  /** @internal Takes in all that the stream has left, which the caller knows to be bounded. */
+  protected drainInput(): void {
+    this.readAhead = Infinity;
+    this.stream.resume();
+  }
+
+  /** @internal Whether the input's end or failure has been seen. */
+  protected get inputHasEnded(): boolean {
+    return this.inbox.outcome !== undefined;
+  }
+
+  /** @internal */
+  protected readonly fail = (thrown: unknown): void => {
+    const error = asFailure(thrown);
+    this.takeBuffered();
+    this.inbox.finish({ error });
+    this.stopOutput(error);
+    this.failure.resolve(error);
+    this.reset(error);
+  };
+
+  private readonly onData = (chunk: unknown): void => {
+    this.quiet?.refresh();
+    try {
+      this.inbox.push(toBytes(chunk, 'A chunk of the stream'));
+    } catch (error) {
+      this.inbox.finish({ error });
+      this.fail(error);
+    }
+    if (this.inbox.length >= this.readAhead) this.stream.pause();
+  };
+
+  private readonly onEnd = (): void => {
+    this.inbox.finish('end');
+    this.inputOver.resolve(undefined);
+  };
+
+  private readonly onClose = (): void => {
+    const { readableEnded, writableFinished } = this.stream;
+    if (readableEnded && !writableFinished) this.fail(systemError(-constants.errno.EPIPE, 'write'));
+    else if (this.closing !== undefined && writableFinished) this.inputOver.resolve(undefined);
+    else if (!readableEnded) this.fail(codedError('ERR_STREAM_PREMATURE_CLOSE', 'The stream closed before its end'));
+  };
+
+  private readonly onWritten = (error?: Error | null): void => {
+    if (error) {
+      this.fail(error);
+      return;
+    }
+    this.writesDone++;
+    if (--this.writesUnderWay > 0) return;
+    this.flushed?.resolve(undefined);
+    this.flushed = undefined;
+  };
+
+  /** What the stream itself has buffered came before its failure, and `read` gives it even after `destroy`. */
+  private takeBuffered(): void {
+    this.stream.off('data', this.onData).pause();
+    for (let chunk: unknown; !this.inputHasEnded && (chunk = this.stream.read()) !== null;) this.onData(chunk);
+  }
+
+  private refuseWrites(error: unknown): void {
+    this.refusal ??= error;
+    this.room.wake();
+  }
+
+  private stopOutput(error: unknown): void {
+    this.refuseWrites(error);
+    this.finished.reject(error);
+    if (this.writesUnderWay > 0) (this.flushed ??= new Deferred()).reject(error);
+  }
+}
+
+export function checkUndecoded(stream: Duplex): void {
+  if (stream.readableEncoding) {
+    throw typeError(`The stream decodes its input as ${stream.readableEncoding}, so the bytes cannot be had`);
+  }
+}
+
+/**
+ * Makes a transport of any `stream.Duplex`, for `new BufDuplexer(transport)`. The stream is the transport's from then
+ * on: it is read, ended and destroyed through it. Input that came before a failure is delivered first, and a stream
+ * that closes before its end reads as `ERR_STREAM_PREMATURE_CLOSE`. Aborting resets a TCP socket, and destroys any
+ * other stream with the reason.
+ *
+ * @throws `TypeError` if `duplex` is no Duplex, or has had `setEncoding` called.
+ */
+export function fromNodeStream(duplex: Duplex): Transport {
+  checkDuplex(duplex, 'The stream');
+  checkUndecoded(duplex);
+  return new StreamTransport(duplex);
+}

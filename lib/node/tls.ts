@@ -1,0 +1,104 @@
+import { isIP } from 'node:net';
+import type { Duplex } from 'node:stream';
+import { clearTimeout, setTimeout } from 'node:timers';
+import { connect, TLSSocket } from 'node:tls';
+
+import { BufDuplexer } from '../ownership/duplexer';
+import { duplexerRules } from '../buffer/settings';
+import { abortable } from '../cancel';
+import { codeOf, ignore, timeoutError, typeError } from '../errors';
+import { checkOptions } from '../validate';
+import { checkDuplexer, defined, pick } from './arguments';
+import { tlsRules, type StartTlsOptions } from './tls-options';
+import { socketUnder, TlsTransport, truncationError } from './tls-transport';
+
+const HANDSHAKE_TIMEOUT = 30_000;
+/** How long a failed handshake may spend on delivering its alert. */
+const ALERT_TIMEOUT = 500;
+
+function openClient(carrier: Duplex, conn: BufDuplexer, options: StartTlsOptions): TLSSocket {
+  const socket = socketUnder(conn.inner);
+  const host = options.host ?? socket?.hostname ?? socket?.remoteAddress.host;
+  const servername = host === undefined || isIP(host) !== 0 ? undefined : host;
+  return connect({ ...defined({ host, servername }), ...options, socket: carrier });
+}
+
+function openServer(carrier: Duplex, options: StartTlsOptions): TLSSocket {
+  if (!((options.key && options.cert) ?? options.pfx ?? options.secureContext ?? options.SNICallback)) {
+    throw typeError('A TLS server needs the options "key" and "cert", or "pfx", "secureContext" or "SNICallback"');
+  }
+  const rejectUnauthorized = options.requestCert === true && options.rejectUnauthorized !== false;
+  return new TLSSocket(carrier, { honorCipherOrder: true, ...options, rejectUnauthorized });
+}
+
+/** Only `tls.Server` checks a client's certificate. A bare `TLSSocket` accepts any. */
+function verifyClient(socket: TLSSocket, { requestCert, rejectUnauthorized }: StartTlsOptions): void {
+  if (requestCert !== true) return;
+  const error = (socket as TLSSocket & { ssl: { verifyError(): Error | null } }).ssl.verifyError();
+  Object.assign(socket, { authorized: error === null, authorizationError: codeOf(error) ?? null });
+  if (error !== null && rejectUnauthorized !== false) throw error;
+}
+
+function handshake(transport: TlsTransport, options: StartTlsOptions): Promise<void> {
+  const { socket } = transport;
+  return new Promise((resolve, reject) => {
+    void transport.closed.then(reject);
+    socket.once('end', () => reject(truncationError(false)));
+    socket.once(options.isServer === true ? 'secure' : 'secureConnect', () => {
+      try {
+        if (options.isServer === true) verifyClient(socket, options);
+        transport.established = true;
+        resolve();
+      } catch (error) {
+        reject(error);
+      }
+    });
+  });
+}
+
+/** The timeouts move up to the new duplexer, where its own options and a relay's can change them. */
+function layerOver({ channel }: BufDuplexer, transport: TlsTransport, options: object): BufDuplexer<TlsTransport> {
+  const secured = new BufDuplexer(transport, pick({ ...channel.settings, ...options }, duplexerRules));
+  const { reader, settings } = secured.channel;
+  channel.layer = secured.channel;
+  channel.settings = { ...channel.settings, idleTimeout: 0, halfOpenTimeout: 0, closeTimeout: settings.closeTimeout };
+  channel.watchForSilence();
+  // As on a socket, the peer's end is noticed with no read waiting.
+  reader.readAhead = settings.readerCapacity;
+  reader.resume();
+  return secured;
+}
+
+/**
+ * Runs a TLS handshake over `conn`, as the client or with `isServer` as the server, and returns the encrypted
+ * connection. It may come at any point in the stream: output written before it goes first, and buffered input is
+ * taken as the peer's handshake. I/O on `conn` is `ERR_MOVED` from then on, and closing either closes both.
+ *
+ * Rejects with node:tls's error if the handshake or a certificate fails, with `ERR_UNEXPECTED_EOF` if the peer ends
+ * first, and with `ETIMEDOUT` at `handshakeTimeout`. In those cases, and when cancelled, `conn` has been released. Bad
+ * options leave it as it was.
+ */
+export async function startTls(conn: BufDuplexer, options?: StartTlsOptions): Promise<BufDuplexer<TlsTransport>> {
+  checkDuplexer(conn);
+  checkOptions(options, tlsRules);
+  const { signal, handshakeTimeout = HANDSHAKE_TIMEOUT, requireCloseNotify = true, ...rest } = options ?? {};
+  const given = defined(rest);
+  const transport = new TlsTransport(conn, requireCloseNotify, (carrier) =>
+    given.isServer === true ? openServer(carrier, given) : openClient(carrier, conn, given),
+  );
+
+  const giveUp = (): void => conn.abort(timeoutError(`The TLS handshake took more than ${handshakeTimeout} ms`));
+  const timer = handshakeTimeout > 0 ? setTimeout(giveUp, handshakeTimeout).unref() : undefined;
+  try {
+    await abortable(handshake(transport, given), signal);
+  } catch (error) {
+    if (signal?.aborted === true) conn.abort(error);
+    transport.abort(error);
+    await conn.close({ signal: AbortSignal.timeout(ALERT_TIMEOUT) }).catch(ignore);
+    throw error;
+  } finally {
+    clearTimeout(timer);
+  }
+
+  return layerOver(conn, transport, given);
+}

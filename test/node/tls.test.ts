@@ -1,0 +1,293 @@
+import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import net from 'node:net';
+import { text } from 'node:stream/consumers';
+import tls from 'node:tls';
+
+import { BufDuplexer, connect, memoryPair, relay, serve } from 'bufduplex';
+import { startTls } from 'bufduplex/node';
+
+import { makeCertificate } from '../support/certificate';
+import { afterTest } from '../support/cleanup';
+import { trackSocket } from '../support/descriptors';
+import { connectedPair, drain, withNodePeer } from '../support/peers';
+import { failureOf } from '../support/wait';
+import { dial, digest, listenOnNode } from './support';
+
+const identity = makeCertificate();
+const stranger = makeCertificate('DNS:elsewhere.test');
+const asServer = { isServer: true, ...identity };
+const asClient = { ca: identity.cert };
+
+function nodeTls(socket, options) {
+  const secure = options.isServer ? new tls.TLSSocket(socket, options) : tls.connect({ socket, ...options });
+  afterTest(() => secure.destroy());
+  return secure.on('error', () => {});
+}
+
+/** Both handshakes' outcomes, and whether either descriptor is left. */
+async function shakeHands(clientOptions, serverOptions) {
+  const pair = await connectedPair();
+  const tracks = pair.map(trackSocket);
+  const [client, server] = await Promise.allSettled([
+    startTls(pair[0], clientOptions),
+    startTls(pair[1], serverOptions),
+  ]);
+  return { client, server, held: tracks.map((held) => held()) };
+}
+
+describe.each([
+  ['client', asClient, asServer],
+  ['server', asServer, asClient],
+  ['TLS 1.2 server', { ...asServer, maxVersion: 'TLSv1.2' }, asClient],
+])('as a %s, against node:tls', (_name, ours, theirs) => {
+  async function secured(options = {}) {
+    const [plain, raw] = await withNodePeer();
+    const held = trackSocket(plain);
+    const peer = nodeTls(raw, theirs);
+    const [conn] = await Promise.all([startTls(plain, { ...ours, ...options }), once(peer, 'secure')]);
+    return { conn, plain, peer, raw, held };
+  }
+
+  test('halves carry bytes both ways, and two ends release the descriptor', async () => {
+    const { conn, peer, held } = await secured();
+    const [reader, writer] = conn.split();
+    const data = randomBytes(4 << 20);
+    peer.pipe(peer);
+    const [echoed] = await Promise.all([reader.readToEnd(), writer.write(data).then(() => writer.end())]);
+    expect(digest(echoed)).toBe(digest(data));
+    expect([await conn.closed, held()]).toEqual([undefined, false]);
+  });
+
+  test('closing a half frees the descriptor while the peer stays silent and open', async () => {
+    const { conn, peer, held } = await secured();
+    const [reader, writer] = conn.split();
+    await writer.write('goodbye');
+    await reader.close();
+    expect(held()).toBe(false);
+    expect(await drain(peer)).toEqual({ bytes: Buffer.from('goodbye'), error: undefined });
+  });
+
+  test('a reset comes after the bytes before it, and frees the descriptor with no call', async () => {
+    const { conn, peer, raw, held } = await secured();
+    peer.write('a line\n', () => raw.resetAndDestroy());
+    expect([(await conn.closed).code, held()]).toEqual(['ECONNRESET', false]);
+    expect(await conn.readLine()).toBe('a line');
+    expect(await failureOf(conn.read())).toMatchObject({ code: 'ECONNRESET' });
+  });
+
+  test('an end without close_notify is an error, unless that is allowed', async () => {
+    for (const requireCloseNotify of [undefined, false]) {
+      const { conn, peer, raw } = await secured({ requireCloseNotify });
+      peer.write('cut', () => raw.end());
+      expect(String(await conn.readExact(3))).toBe('cut');
+      expect(await conn.read().catch((error) => error.code)).toBe(
+        requireCloseNotify === false ? null : 'ERR_UNEXPECTED_EOF',
+      );
+    }
+  });
+
+  test('a corrupt record fails the connection and frees the descriptor', async () => {
+    const { conn, raw, held } = await secured();
+    raw.write(Buffer.concat([Buffer.from([23, 3, 3, 0, 40]), randomBytes(40)]));
+    expect((await failureOf(conn.read())).code).toMatch(/^ERR_SSL_/);
+    expect(held()).toBe(false);
+  });
+
+  test('close() gives up on a peer that uploads and never reads', async () => {
+    const { conn, peer, held } = await secured({ closeTimeout: 200 });
+    const upload = setInterval(() => peer.write('noise'), 2);
+    afterTest(() => clearInterval(upload));
+    void conn.write(Buffer.alloc(32 << 20));
+    expect([(await failureOf(conn.close())).code, held()]).toEqual(['ETIMEDOUT', false]);
+  });
+});
+
+test('abort() resets the peer, and the descriptor is gone on return', async () => {
+  const { client, server } = await shakeHands(asClient, asServer);
+  const held = trackSocket(client.value.inner.under);
+  client.value.abort();
+  expect(held()).toBe(false);
+  expect(await failureOf(server.value.read())).toMatchObject({ code: 'ECONNRESET' });
+});
+
+test('close() sends close_notify: a peer that requires it reads a clean end', async () => {
+  const { client, server } = await shakeHands(asClient, asServer);
+  void server.value.write('whole');
+  const [received] = await Promise.all([client.value.readToEnd(), server.value.close()]);
+  expect(String(received)).toBe('whole');
+});
+
+test('the handler of serve() may return without closing the TLS connection', async () => {
+  const data = randomBytes(50_000);
+  const server = await serve({ port: 0 }, async (plain) => (await startTls(plain, asServer)).write(data));
+  afterTest(() => server.close());
+  await using conn = await startTls(await connect(server.address), asClient);
+  expect(digest(await conn.readToEnd())).toBe(digest(data));
+});
+
+test('in mid-stream, earlier output goes first and buffered input is taken as the handshake', async () => {
+  const [client, server] = await connectedPair({ autoFlush: false });
+  await client.write('STARTTLS\r\n');
+  const connecting = startTls(client, asClient);
+  await server.peek('STARTTLS\r\n'.length + 1);
+  expect(await server.readLine()).toBe('STARTTLS');
+  const [near, far] = await Promise.all([connecting, startTls(server, asServer)]);
+  await near.write('secret\n');
+  await near.flush();
+  expect(await far.readLine()).toBe('secret');
+  expect(await failureOf(client.write('plain'))).toMatchObject({ code: 'ERR_MOVED' });
+  expect(far.inner.remoteAddress).toEqual(client.inner.localAddress);
+});
+
+test('plaintext smuggled behind STARTTLS fails the handshake', async () => {
+  const [conn, peer] = await withNodePeer();
+  peer.write('STARTTLS\r\nMAIL FROM:<x>\r\n');
+  await conn.readLine();
+  expect((await failureOf(startTls(conn, asServer))).code).toMatch(/^ERR_SSL_/);
+});
+
+test('a relay terminates TLS, and passes a half-close on', async () => {
+  const origin = net.createServer({ allowHalfOpen: true }, async (socket) =>
+    socket.end(digest((await drain(socket)).bytes)),
+  );
+  const port = await listenOnNode(origin);
+  let counts;
+  const server = await serve({ port: 0 }, async (plain) => {
+    counts = await relay(await startTls(plain, asServer), await connect({ host: '127.0.0.1', port }));
+  });
+  const data = randomBytes(3 << 20);
+  expect(await text(nodeTls(await dial(server.address), asClient).end(data))).toBe(digest(data));
+  await server.close();
+  expect(counts).toEqual({ aToB: data.length, bToA: digest(data).length });
+});
+
+test('it runs over any transport, TLS included', async () => {
+  let pair = memoryPair().map((transport) => new BufDuplexer(transport));
+  for (let depth = 0; depth < 2; depth++)
+    pair = await Promise.all([startTls(pair[0], asClient), startTls(pair[1], asServer)]);
+  void pair[0].write('deep');
+  const [received] = await Promise.all([pair[1].readToEnd(), pair[0].close()]);
+  expect(String(received)).toBe('deep');
+  pair[1].abort();
+});
+
+test('it inherits the settings below, and takes its own', async () => {
+  const pair = await connectedPair({ readerCapacity: 1000, writerCapacity: 2000 });
+  const [conn] = await Promise.all([
+    startTls(pair[0], { ...asClient, writerCapacity: 3000 }),
+    startTls(pair[1], asServer),
+  ]);
+  expect([conn.readerCapacity, conn.writerCapacity]).toEqual([1000, 3000]);
+});
+
+describe('certificates', () => {
+  test.each([
+    ['of an unknown authority', {}, identity, 'DEPTH_ZERO_SELF_SIGNED_CERT'],
+    ['that lacks the address dialled', { ca: stranger.cert }, stranger, 'ERR_TLS_CERT_ALTNAME_INVALID'],
+    ['for another name', { ...asClient, servername: 'other.test' }, identity, 'ERR_TLS_CERT_ALTNAME_INVALID'],
+    [
+      'with an undefined rejectUnauthorized',
+      { rejectUnauthorized: undefined },
+      identity,
+      'DEPTH_ZERO_SELF_SIGNED_CERT',
+    ],
+  ])('a client refuses one %s, and frees the descriptor', async (_, options, shown, code) => {
+    const { client, held } = await shakeHands(options, { isServer: true, ...shown });
+    expect([client.reason.code, held[0]]).toEqual([code, false]);
+  });
+
+  test('rejectUnauthorized: false lets one through, and says so', async () => {
+    const { client } = await shakeHands({ rejectUnauthorized: false }, asServer);
+    expect(client.value.inner.socket.authorized).toBe(false);
+  });
+
+  test('the name given to connect() is asked for and verified, and ALPN is agreed', async () => {
+    const SNICallback = (name, done) =>
+      done(null, tls.createSecureContext(name === 'elsewhere.test' ? stranger : identity));
+    const server = await serve({ port: 0 }, (plain) =>
+      startTls(plain, { isServer: true, SNICallback, ALPNProtocols: ['b'] }),
+    );
+    afterTest(() => server.close());
+    const lookup = (_name, _options, done) => done(null, [{ address: '127.0.0.1', family: 4 }]);
+    const plain = await connect({ host: 'elsewhere.test', port: server.address.port, lookup });
+    await using conn = await startTls(plain, { ca: stranger.cert, ALPNProtocols: ['a', 'b'] });
+    expect(conn.inner.socket).toMatchObject({ authorized: true, alpnProtocol: 'b' });
+    expect(await conn.read()).toBeNull();
+  });
+
+  const mutual = { ...asServer, requestCert: true, ca: identity.cert };
+
+  test.each([
+    ['an untrusted', stranger, /^DEPTH_ZERO_SELF_SIGNED_CERT$/],
+    ['no', {}, /^ERR_SSL_PEER_DID_NOT_RETURN_A_CERTIFICATE$/],
+  ])('a server that asks refuses a client with %s certificate', async (_, shown, code) => {
+    const { server, held } = await shakeHands({ ...asClient, ...shown }, mutual);
+    expect(server.reason.code).toMatch(code);
+    expect(held[1]).toBe(false);
+  });
+
+  test('a server reports whether it trusts the client', async () => {
+    const trusted = await shakeHands({ ...asClient, ...identity }, mutual);
+    const tolerated = await shakeHands({ ...asClient, ...stranger }, { ...mutual, rejectUnauthorized: false });
+    expect([trusted, tolerated].map(({ server }) => server.value.inner.socket.authorized)).toEqual([true, false]);
+  });
+});
+
+describe('a failed handshake frees the descriptor', () => {
+  test('on both sides, and the alert reaches the peer', async () => {
+    const { client, server, held } = await shakeHands(
+      { maxVersion: 'TLSv1.2' },
+      { ...asServer, minVersion: 'TLSv1.3' },
+    );
+    expect([client.reason.code, server.reason.code]).toEqual([
+      'ERR_SSL_TLSV1_ALERT_PROTOCOL_VERSION',
+      'ERR_SSL_UNSUPPORTED_PROTOCOL',
+    ]);
+    expect(held).toEqual([false, false]);
+  });
+
+  describe.each([
+    ['client', asClient],
+    ['server', asServer],
+  ])('of a %s', (_name, role) => {
+    test.each([
+      ['ends', (peer) => peer.end(), () => ({}), /^ERR_UNEXPECTED_EOF$/],
+      ['resets', (peer) => peer.resetAndDestroy(), () => ({}), /^ECONNRESET$/],
+      ['speaks no TLS', (peer) => peer.write('HTTP/1.1 400 Bad Request\r\n\r\n'), () => ({}), /^ERR_SSL_/],
+      ['is silent', () => {}, () => ({ handshakeTimeout: 20 }), /^ETIMEDOUT$/],
+      ['is given up on', () => {}, () => ({ signal: AbortSignal.timeout(20) }), /^TimeoutError$/],
+      ['was given up on already', () => {}, () => ({ signal: AbortSignal.abort() }), /^AbortError$/],
+    ])('whose peer %s', async (_, act, options, outcome) => {
+      const [conn, peer] = await withNodePeer();
+      const held = trackSocket(conn);
+      const starting = startTls(conn, { ...role, ...options() });
+      act(peer);
+      const { code, name } = await failureOf(starting);
+      expect(typeof code === 'string' ? code : name).toMatch(outcome);
+      expect(held()).toBe(false);
+    });
+  });
+});
+
+test.each([
+  [{ rejectUnauthorised: false }, '"rejectUnauthorised"'],
+  [{ rejectUnauthorized: 0 }, '"rejectUnauthorized"'],
+  [{ ALPNProtocols: 'h2' }, '"ALPNProtocols"'],
+  [{ ca: 5 }, 'options.ca'],
+  [{ secureContext: {} }, 'context'],
+  [{ session: 5 }, 'Session'],
+  [{ isServer: true }, '"cert"'],
+  [{ isServer: true, cert: identity.cert }, '"key"'],
+  [{ ...asServer, key: stranger.key }, 'mismatch'],
+])('bad options leave the connection as it was (%#)', async (options, message) => {
+  const [conn, peer] = await withNodePeer();
+  peer.end('unread\n');
+  await conn.peek(1);
+  expect((await failureOf(startTls(conn, options))).message).toContain(message);
+  await new Promise(setImmediate);
+  expect(await conn.readLine()).toBe('unread');
+  await conn.write('plain');
+  await conn.close();
+  expect(await text(peer)).toBe('plain');
+});
