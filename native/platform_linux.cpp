@@ -65,19 +65,20 @@ std::array<Descriptor, 2> open_splice_pipe(size_t capacity) {
 ssize_t splice_in(int socket, int pipe, size_t limit) { return splice(socket, pipe, limit); }
 
 // splice has no MSG_NOSIGNAL, and a program can undo Node's ignoring of SIGPIPE.
+// On Linux sigprocmask acts on one thread, and unlike pthread_sigmask it needs no recent glibc.
 ssize_t splice_out(int pipe, int socket, size_t count) {
   sigset_t sigpipe;
   sigset_t previous;
   sigemptyset(&sigpipe);
   sigaddset(&sigpipe, SIGPIPE);
-  pthread_sigmask(SIG_BLOCK, &sigpipe, &previous);
+  sigprocmask(SIG_BLOCK, &sigpipe, &previous);  // NOLINT(concurrency-mt-unsafe)
   const ssize_t sent = splice(pipe, socket, count);
   // A short count may hide an EPIPE, whose signal was raised all the same.
   if (sent != static_cast<ssize_t>(count) && sent != -EAGAIN) {
     const timespec no_wait{};
     sigtimedwait(&sigpipe, nullptr, &no_wait);
   }
-  pthread_sigmask(SIG_SETMASK, &previous, nullptr);
+  sigprocmask(SIG_SETMASK, &previous, nullptr);  // NOLINT(concurrency-mt-unsafe)
   return sent;
 }
 

@@ -1,8 +1,12 @@
 #pragma once
 
+#include <fcntl.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <array>
+#include <cstdint>
+#include <optional>
 #include <string>
 #include <utility>
 
@@ -12,21 +16,35 @@ namespace bufduplex {
 // Destroy it before the socket: the open socket keeps the inode number from being reused.
 class SocketFile {
  public:
-  explicit SocketFile(std::string absolute_path) : path_(std::move(absolute_path)) {
-    if (::lstat(path_.c_str(), &made_) != 0) path_.clear();
-  }
+  explicit SocketFile(std::string absolute_path) : path_(std::move(absolute_path)), made_(identify()) {}
   SocketFile(const SocketFile&) = delete;
   SocketFile& operator=(const SocketFile&) = delete;
 
   ~SocketFile() {
-    struct stat now {};
-    const bool ours = ::lstat(path_.c_str(), &now) == 0 && now.st_dev == made_.st_dev && now.st_ino == made_.st_ino;
-    if (ours && S_ISSOCK(now.st_mode)) ::unlink(path_.c_str());
+    if (made_ && identify() == made_) ::unlink(path_.c_str());
   }
 
  private:
+  // A file's device and inode.
+  using Identity = std::array<uint64_t, 3>;
+
+  // Empty unless the path names a socket.
+  [[nodiscard]] std::optional<Identity> identify() const {
+#ifdef __GLIBC__
+    // lstat would need glibc 2.33, which is newer than Node needs.
+    struct statx file {};
+    const int result = ::statx(AT_FDCWD, path_.c_str(), AT_SYMLINK_NOFOLLOW, STATX_TYPE | STATX_INO, &file);
+    if (result != 0 || !S_ISSOCK(file.stx_mode)) return std::nullopt;
+    return Identity{file.stx_dev_major, file.stx_dev_minor, file.stx_ino};
+#else
+    struct stat file {};
+    if (::lstat(path_.c_str(), &file) != 0 || !S_ISSOCK(file.st_mode)) return std::nullopt;
+    return Identity{0, static_cast<uint64_t>(file.st_dev), file.st_ino};
+#endif
+  }
+
   std::string path_;
-  struct stat made_ {};
+  std::optional<Identity> made_;
 };
 
 }  // namespace bufduplex
