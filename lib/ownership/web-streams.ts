@@ -48,7 +48,12 @@ export function toWebStreams(conn: BufDuplexer): WebStreams {
       onAbort((controller as { signal?: AbortSignal }).signal, (reason) => conn.abort(reason));
       void conn.closed.then((error) => controller.error(error ?? closedError()));
     },
-    write: (chunk) => conn.write(chunk).catch(abortAndRethrow),
+    // A web stream has no flush, so each write is one.
+    write: (chunk) =>
+      conn
+        .write(chunk)
+        .then(() => conn.flush())
+        .catch(abortAndRethrow),
     close: () => finish('write').catch(abortAndRethrow),
   });
 
