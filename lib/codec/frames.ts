@@ -32,7 +32,7 @@ export function receive<In>(source: Reading<unknown>, decoder: Decoder<In>, opti
 
 export async function* receiveAll<In>(source: Reading<unknown>, decoder: Decoder<In>): AsyncIterableIterator<In> {
   const next = (): Promise<[In] | null> => source.perform(nextFrame<In>, decoder, undefined, waitRules);
-  for await (const [message] of source['iterate'](next)) yield message;
+  for await (const [message] of source.iterate(next)) yield message;
 }
 
 export function send<Out>(

@@ -1,23 +1,13 @@
 import { Channel } from '../buffer/channel';
 import { duplexerRules, settingsFrom, type DuplexerOptions, type Settings } from '../buffer/settings';
-import { abortable, signalOf, type WaitOptions } from '../cancel';
+import type { WaitOptions } from '../cancel';
 import { checkTransport, type Transport } from '../transport/transport';
 import { checkOptions } from '../validate';
 import { OwnedReadHalf, OwnedWriteHalf } from './halves';
 import { lendReader, lendWriter, type LeasedReader, type LeasedWriter, type LendOptions } from './loans';
 import { Reading } from './reading';
+import { intoInner, intoParts, type Parts, type Unwrapped } from './unwrap';
 import { Writing } from './writing';
-
-/** A transport, with the input that was taken from it and not yet read. */
-export interface Unwrapped<Inner> {
-  inner: Inner;
-  unread: Buffer;
-}
-
-/** A transport, with the bytes that were buffered on either side of it. */
-export interface Parts<Inner> extends Unwrapped<Inner> {
-  unwritten: Buffer;
-}
 
 /* eslint-disable @typescript-eslint/no-unsafe-declaration-merging, @typescript-eslint/no-empty-object-type --
    A class has one parent. The other's methods are copied at the end of this file. */
@@ -59,19 +49,8 @@ export class BufDuplexer<Inner extends Transport = Transport> extends Reading<In
    * Flushes and gives the transport up. It rejects like `flush`, or with `ERR_BUSY` while a read waits or a loan is
    * out. If it fails or is cancelled, the duplexer is still yours.
    */
-  async intoInner(options?: WaitOptions): Promise<Unwrapped<Inner>> {
-    const signal = signalOf(options);
-    const { reader, writer } = this.channel;
-    do {
-      this.usable().checkUnshared();
-      await writer.flush(true, signal);
-      if (reader.intake?.pending === undefined || reader.waiting) continue;
-      reader.readAhead = 0;
-      reader.intake.cancel();
-      await abortable(reader.intake.pending, signal);
-    } while (writer.queuedBytes > 0);
-    const { inner, unread } = this.intoParts();
-    return { inner, unread };
+  intoInner(options?: WaitOptions): Promise<Unwrapped<Inner>> {
+    return intoInner(this, options);
   }
 
   /**
@@ -80,9 +59,7 @@ export class BufDuplexer<Inner extends Transport = Transport> extends Reading<In
    * `ERR_BUSY` while a read, a loan or a call to the transport is under way.
    */
   intoParts(): Parts<Inner> {
-    const { unread, unwritten } = this.usable().detach();
-    this.role = 'moved';
-    return { inner: this.inner, unread, unwritten };
+    return intoParts(this);
   }
 }
 

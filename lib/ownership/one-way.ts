@@ -5,8 +5,8 @@ import { abortable, signalOf, type WaitOptions } from '../cancel';
 import { rangeError } from '../errors';
 import type { Transport } from '../transport/transport';
 import { checkBytes, checkInteger, checkOptions, integer, ofType, withMethods, type Rules } from '../validate';
-import { BufDuplexer, type Parts, type Unwrapped } from './duplexer';
 import { Reading } from './reading';
+import { intoInner, intoParts, type Parts, type Unwrapped } from './unwrap';
 import { inWriteTurn, Writing } from './writing';
 
 /** What can be read from: a transport, a connection or its reading half. */
@@ -40,9 +40,6 @@ const writerRules: Rules<BufWriterOptions> = {
 const checkSource = withMethods('a readable Transport', 'readInto', 'end', 'close', 'abort');
 const checkSink = withMethods('a writable Transport', 'writeSome', 'end', 'close', 'abort');
 
-/** These two calls use only what every handle has. */
-const unwrapping: Pick<BufDuplexer<never>, 'intoInner' | 'intoParts'> = BufDuplexer.prototype as BufDuplexer<never>;
-
 /** A one-way channel never makes the call that `inner` lacks. */
 function oneWayChannel(inner: ByteSource | ByteSink, options?: DuplexerOptions, aligned: boolean = false): Channel {
   return new Channel(inner as Transport, { ...settingsFrom(options), aligned, oneWay: true });
@@ -61,12 +58,12 @@ export class BufReader<Inner extends ByteSource = Transport> extends Reading<Inn
 
   /** As `BufDuplexer.intoInner`. */
   intoInner(options?: WaitOptions): Promise<Unwrapped<Inner>> {
-    return unwrapping.intoInner.call(this, options);
+    return intoInner(this, options);
   }
 
   /** As `BufDuplexer.intoParts`. */
   intoParts(): Parts<Inner> {
-    return unwrapping.intoParts.call(this);
+    return intoParts(this);
   }
 }
 
@@ -105,11 +102,11 @@ export class BufWriter<Inner extends ByteSink = Transport> extends Writing<Inner
 
   /** As `BufDuplexer.intoInner`. */
   intoInner(options?: WaitOptions): Promise<Unwrapped<Inner>> {
-    return unwrapping.intoInner.call(this, options);
+    return intoInner(this, options);
   }
 
   /** As `BufDuplexer.intoParts`: after a failed write, `unwritten` is exactly what the transport did not take. */
   intoParts(): Parts<Inner> {
-    return unwrapping.intoParts.call(this);
+    return intoParts(this);
   }
 }

@@ -213,7 +213,8 @@ export abstract class Reading<Inner> extends Handle<Inner> implements AsyncItera
     return reader;
   }
 
-  private async *iterate<Item>(next: () => Promise<Item | null>): AsyncIterableIterator<Item> {
+  /** @internal */
+  async *iterate<Item>(next: () => Promise<Item | null>): AsyncIterableIterator<Item> {
     try {
       for (let item; (item = await next()) !== null;) yield item;
     } catch (error) {
