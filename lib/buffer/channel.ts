@@ -230,6 +230,7 @@ export class Channel implements PortClient, Watched {
     this.outputEnded = true;
     if (this.closedByOwner || this.settings.oneWay) return;
     this.onDirectionEnded();
+    if (this.finishing) return;
     // The peer's end releases the transport, so it is looked for even if the program does not read.
     if (this.partner === undefined) this.reader.readAhead ||= this.reader.capacity;
     this.reader.resume();
@@ -240,7 +241,7 @@ export class Channel implements PortClient, Watched {
   }
 
   onInputError(error: unknown): void {
-    if (this.port !== undefined || !(this.settings.oneWay || this.closedByOwner)) this.fail(error);
+    if (this.port !== undefined || !(this.settings.oneWay || this.finishing)) this.fail(error);
   }
 
   onOutputError(error: unknown): void {
