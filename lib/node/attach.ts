@@ -3,9 +3,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Server as TlsServer, type TLSSocket } from 'node:tls';
 
 import { codedError } from '../errors';
-import { serve, type ServeOptions, type Server } from '../socket/server';
+import { closeRules, serve, type ServeOptions, type Server } from '../socket/server';
 import type { Connection } from '../socket/socket';
-import { mustBe } from '../validate';
+import { checkOptions, mustBe } from '../validate';
 import { toAddressInfo } from './socket-like';
 import { SocketStream } from './socket-stream';
 
@@ -75,11 +75,13 @@ async function feed(server: NodeServer, conn: Connection): Promise<void> {
     await conn.closed;
     // After `intoInner()` the socket outlives its duplexer, and no promise tells of its release.
     while (conn.inner.fd >= 0) await sleep(RELEASE_POLL_INTERVAL);
+  } catch (error) {
+    // Aborting with the listener's error would emit it on a stream that may have no 'error' listener yet.
+    stream.resetAndDestroy();
+    throw error;
   } finally {
-    void conn.closed.then(() => {
-      server._connections--;
-      server._emitCloseIfDrained();
-    });
+    server._connections--;
+    server._emitCloseIfDrained();
   }
 }
 
@@ -121,11 +123,11 @@ function join(server: NodeServer, ours: Server): void {
   server._pipeName = address.path;
   if (server._unref) ours.unref();
 
-  ours.close = (options) => {
-    const closing = close(options);
+  ours.close = async (options) => {
+    checkOptions(options, closeRules);
     // This also closes the idle keep-alive connections, which would otherwise use up the grace.
     if (server._handle === handle) server.close();
-    return closing;
+    return close(options);
   };
 }
 

@@ -1,10 +1,11 @@
 import { constants } from 'node:os';
 import { Socket as NetSocket } from 'node:net';
 import type { Duplex } from 'node:stream';
+import { finished } from 'node:stream/promises';
 import { clearTimeout, setTimeout } from 'node:timers';
 
 import { Deferred, RESOLVED, signalOf, type WaitOptions } from '../cancel';
-import { asFailure, closedError, codedError, systemError, typeError } from '../errors';
+import { asFailure, closedError, codedError, ignore, systemError, typeError } from '../errors';
 import { checkTarget, sizeOf } from '../transport/arguments';
 import { Inbox, Wakeup } from '../transport/inbox';
 import type { Transport } from '../transport/transport';
@@ -112,8 +113,7 @@ export class StreamTransport implements Transport {
     this.quiet = setTimeout(this.inputOver.resolve, QUIET_PERIOD, undefined);
     const error = await Promise.race([this.failure.promise, this.inputOver.promise]);
     clearTimeout(this.quiet);
-    const { stream } = this;
-    if (!stream.closed) await new Promise((resolve) => stream.once('close', resolve).destroy());
+    await finished(this.stream.destroy(), { readable: false }).catch(ignore);
     if (error !== undefined) throw error;
   }
 

@@ -6,7 +6,7 @@ import { connect, TLSSocket } from 'node:tls';
 import { BufDuplexer } from '../ownership/duplexer';
 import { duplexerRules } from '../buffer/settings';
 import { abortable } from '../cancel';
-import { codeOf, ignore, timeoutError, typeError } from '../errors';
+import { codeOf, ignore, peerFaults, timeoutError, typeError } from '../errors';
 import { checkOptions } from '../validate';
 import { checkDuplexer, defined, pick } from './arguments';
 import { tlsRules, type StartTlsOptions } from './tls-options';
@@ -28,7 +28,10 @@ function openServer(carrier: Duplex, options: StartTlsOptions): TLSSocket {
     throw typeError('A TLS server needs the options "key" and "cert", or "pfx", "secureContext" or "SNICallback"');
   }
   const rejectUnauthorized = options.requestCert === true && options.rejectUnauthorized !== false;
-  return new TLSSocket(carrier, { honorCipherOrder: true, ...options, rejectUnauthorized });
+  const socket = new TLSSocket(carrier, { honorCipherOrder: true, ...options, rejectUnauthorized });
+  return socket.on('_tlsError', (error: Error) => {
+    if (String(codeOf(error)).startsWith('ERR_SSL_')) peerFaults.add(error);
+  });
 }
 
 /** Only `tls.Server` checks a client's certificate. A bare `TLSSocket` accepts any. */
@@ -36,7 +39,9 @@ function verifyClient(socket: TLSSocket, { requestCert, rejectUnauthorized }: St
   if (requestCert !== true) return;
   const error = (socket as TLSSocket & { ssl: { verifyError(): Error | null } }).ssl.verifyError();
   Object.assign(socket, { authorized: error === null, authorizationError: codeOf(error) ?? null });
-  if (error !== null && rejectUnauthorized !== false) throw error;
+  if (error === null || rejectUnauthorized === false) return;
+  peerFaults.add(error);
+  throw error;
 }
 
 function handshake(transport: TlsTransport, options: StartTlsOptions): Promise<void> {
@@ -88,7 +93,7 @@ export async function startTls(conn: BufDuplexer, options?: StartTlsOptions): Pr
   );
 
   const giveUp = (): void => conn.abort(timeoutError(`The TLS handshake took more than ${handshakeTimeout} ms`));
-  const timer = handshakeTimeout > 0 ? setTimeout(giveUp, handshakeTimeout).unref() : undefined;
+  const timer = handshakeTimeout > 0 ? setTimeout(giveUp, handshakeTimeout) : undefined;
   try {
     await abortable(handshake(transport, given), signal);
   } catch (error) {

@@ -126,6 +126,30 @@ test('the handler of serve() may return without closing the TLS connection', asy
   expect(digest(await conn.readToEnd())).toBe(digest(data));
 });
 
+test("serve() warns of a server's own TLS faults, and not of its clients'", async () => {
+  const warning = jest.spyOn(process, 'emitWarning').mockImplementation(() => {});
+  afterTest(() => warning.mockRestore());
+  let options = { ...asServer, requestCert: true };
+  const server = await serve({ port: 0 }, (plain) => startTls(plain, options));
+  await drain((await dial(server.address)).end('GET / HTTP/1.1\r\n\r\n'));
+  await drain(nodeTls(await dial(server.address), { ...asClient, ...stranger }));
+  options = { ...asServer, key: stranger.key };
+  await drain(net.connect(server.address));
+  await server.close();
+  expect(warning.mock.calls.map(String)).toEqual([expect.stringContaining('key values mismatch')]);
+});
+
+test('the timeouts of the TLS connection replace those below', async () => {
+  const pair = await connectedPair({ halfOpenTimeout: 1 });
+  const [client, server] = await Promise.all([
+    startTls(pair[0], { ...asClient, halfOpenTimeout: 0 }),
+    startTls(pair[1], { ...asServer, halfOpenTimeout: 100 }),
+  ]);
+  await client.end();
+  expect((await server.closed).message).toContain('100 ms');
+  expect((await client.closed).code).toBe('ECONNRESET');
+});
+
 test('in mid-stream, earlier output goes first and buffered input is taken as the handshake', async () => {
   const [client, server] = await connectedPair({ autoFlush: false });
   await client.write('STARTTLS\r\n');
