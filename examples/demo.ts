@@ -5,6 +5,8 @@ import { readdirSync } from 'node:fs';
 
 import { connect, copy, relay, serve, type Address, type CodedError, type Connection, type Server } from 'bufduplex';
 
+import { showWebSocketRound } from './websocket-round';
+
 const STREAMS = 8;
 const STREAM_BYTES = 128 << 20;
 const CONNECTIONS = 2000;
@@ -106,6 +108,7 @@ async function main(): Promise<void> {
   const after = countDescriptors();
   console.log(`Descriptors: ${before} before, ${peak} at the peak, ${after} after`);
   assert.equal(after, before, 'a descriptor leaked');
+  await showWebSocketRound();
 }
 
 main().catch((error: unknown) => {
