@@ -4,13 +4,17 @@ import { closedError, codedError, ignore } from '../errors';
 import { checkOptions, ofType } from '../validate';
 import { Guard, type Slot } from './guard';
 
-function callIfPresent(value: unknown, method: 'close' | 'abort', ...args: unknown[]): unknown {
-  const call = (value as Record<string, unknown> | null | undefined)?.[method];
+function callIfPresent(value: unknown, method: string | symbol, ...args: unknown[]): unknown {
+  const call = (value as Record<string | symbol, unknown> | null | undefined)?.[method];
   return typeof call === 'function' ? Reflect.apply(call, value, args) : undefined;
 }
 
 async function closeValue(value: unknown): Promise<void> {
   await callIfPresent(value, 'close');
+}
+
+async function disposeOf(value: unknown): Promise<void> {
+  await callIfPresent(value, Symbol.asyncDispose in Object(value) ? Symbol.asyncDispose : 'close');
 }
 
 /** What a lease and its guards share. It remembers a value that is taken, so that it can still be closed. */
@@ -36,9 +40,9 @@ class LeaseSlot<T> implements Slot<T> {
     else if (this.closing !== undefined) closeValue(value).catch(ignore);
   }
 
-  close(): Promise<void> {
+  close(how: (value: T) => Promise<void>): Promise<void> {
     this.refuse(closedError('The lease is closed'));
-    return (this.closing ??= closeValue(this.current));
+    return (this.closing ??= how(this.current));
   }
 
   poison(reason: unknown): void {
@@ -174,7 +178,7 @@ export class Lease<T> implements AsyncDisposable {
   async close(options?: WaitOptions): Promise<void> {
     checkOptions(options, waitRules);
     const signal = options?.signal;
-    const closing = this.slot.close();
+    const closing = this.slot.close(closeValue);
     if (signal?.aborted === true) this.abort(signal.reason);
     await abortable(closing, signal).finally(onAbort(signal, (reason) => this.abort(reason)));
   }
@@ -184,8 +188,9 @@ export class Lease<T> implements AsyncDisposable {
     this.slot.poison(reason);
   }
 
+  /** `close()`, except that it disposes of a value that can be, and does not repeat the error of an earlier close. */
   [Symbol.asyncDispose](): Promise<void> {
-    return this.close();
+    return this.slot.closing?.catch(ignore) ?? this.slot.close(disposeOf);
   }
 
   private checkUsable(): void {

@@ -113,8 +113,11 @@ export class UnownedWriteBuffer {
 
   write(sink: ByteSink, data: WriteData, options?: WaitOptions): Promise<void> {
     try {
-      const written = this.over(sink).write(data, options);
-      if (!this.sending) return written;
+      const writer = this.over(sink);
+      const { queuedBytes } = writer;
+      const written = writer.write(data, options);
+      // A write that was refused keeps its own promise, which knows whether anyone looked at it.
+      if (!this.sending || writer.queuedBytes === queuedBytes) return written;
       const done = written.then(() => this.finishSending(options?.signal));
       done.catch(ignore);
       return done;
