@@ -82,6 +82,7 @@ function sweepBlocks({ cells }) {
       const figures = `${figureOf(cell, 'net')} against ${figureOf(cell, 'bufduplex')}`;
       return `- ${cell.workload}, ${workloads[cell.workload].describe(cell.load)}: ${figures}`;
     });
+  const tally = `node:net wins ${losses.length || 'none'} of the ${compared.length} cells${losses.length ? ':' : '.'}`;
   return [
     ...distinct(cells.map(({ workload }) => workload)).map((name) =>
       sweepTable(
@@ -91,7 +92,7 @@ function sweepBlocks({ cells }) {
     ),
     "Each cell is bufduplex's work per CPU-second over node:net's.\n" +
       `A dash marks a load left out for having more than ${formatSize(sweep.maxBytesInFlight)} in flight.`,
-    `node:net wins ${losses.length || 'none'} of the ${compared.length} cells${losses.length > 0 ? ':' : '.'}`,
+    compared.length > 0 ? tally : '',
     losses.join('\n'),
   ];
 }
