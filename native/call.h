@@ -10,7 +10,8 @@
 namespace bufduplex {
 
 // The arguments of one call from JavaScript. An argument of the wrong type reads as a value that every
-// verb refuses. No accessor runs JavaScript, so the memory that bytes() returns stays valid for the call.
+// verb refuses. No accessor but read_elements runs JavaScript, so the memory that bytes() returns stays valid for the
+// call.
 class Call {
  public:
   explicit Call(const Napi::CallbackInfo& info) : info_(info) {}
@@ -49,10 +50,22 @@ class Call {
   [[nodiscard]] std::span<std::byte> range(size_t index) const {
     int64_t offset = -1;
     napi_get_value_int64(env(), info_[index + 1], &offset);
-    const int length = integer(index + 2);
-    const std::span<std::byte> whole = bytes(info_[index]);
+    return slice(bytes(info_[index]), offset, integer(index + 2));
+  }
+
+  // Empty if out of bounds.
+  static std::span<std::byte> slice(std::span<std::byte> whole, int64_t offset, int length) {
     if (offset < 0 || length < 0 || static_cast<size_t>(offset) + static_cast<size_t>(length) > whole.size()) return {};
     return whole.subspan(static_cast<size_t>(offset), static_cast<size_t>(length));
+  }
+
+  // Reading an element can run a getter, which could close a socket or detach a view. So this comes before any
+  // socket is looked up or any pointer taken.
+  [[nodiscard]] bool read_elements(size_t index, std::span<napi_value> elements) const {
+    for (uint32_t at = 0; at < elements.size(); ++at) {
+      if (napi_get_element(env(), info_[index], at, &elements[at]) != napi_ok) return false;
+    }
+    return true;
   }
 
   // Counts and errors fit in 32 bits: the kernel moves less than 2 GiB in a call.

@@ -33,6 +33,7 @@ class Flow {
   void drain();
 
   [[nodiscard]] bool wants_input() const { return !stopped_ && !ended_ && !pipe_ && !(ring_ && ring_->full()); }
+  [[nodiscard]] bool holds_pipe() const { return pipe_ != nullptr; }
   [[nodiscard]] bool wants_output() const { return !stopped_ && held() > 0; }
   [[nodiscard]] bool done() const { return stopped_ || (ended_ && held() == 0); }
 

@@ -169,6 +169,8 @@ void Loop::on_ready(Entry& entry, int status, int ready) {
   if ((events & kReadable) != 0 && entry.flow) {
     events &= ~unsigned{kReadable};
     entry.flow->fill();
+    // Bulk goes on at once, so that all flows take turns with one warm pipe.
+    if (entry.flow->holds_pipe()) entry.flow->drain();
     if (!std::exchange(entry.filled, true)) filled_.push_back(entry.fd());
   }
   if (events != 0) report(entry, events);

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <cstring>
 #include <initializer_list>
 #include <vector>
 
@@ -67,14 +68,10 @@ Napi::Value usage(const Call& call, Loop& loop) {
 }
 
 Napi::Value send_chunks(const Call& call, Loop& loop) {
-  // Reading an element can run a getter, which could close the socket or detach an earlier chunk.
-  // So all elements are read before any pointer is.
   uint32_t count = 0;
   napi_get_array_length(call.env(), call.value(1), &count);
   std::vector<napi_value> views(std::min(count, kMaxChunks));
-  for (uint32_t index = 0; index < views.size(); ++index) {
-    if (napi_get_element(call.env(), call.value(1), index, &views[index]) != napi_ok) return call.result(-EINVAL);
-  }
+  if (!call.read_elements(1, views)) return call.result(-EINVAL);
   std::vector<iovec> chunks;
   chunks.reserve(views.size());
   size_t budget = INT32_MAX;
@@ -100,15 +97,56 @@ Napi::Value accept(const Call& call, Loop& loop, Socket& listener) {
   return call.result(fd);
 }
 
-Napi::Value receive(const Call& call, Loop& /*loop*/, Socket& socket) {
-  // An empty read would look like the end of the input.
-  const std::span<std::byte> target = call.range(1);
-  return call.result(target.empty() ? -EFAULT : socket.checked(sys::receive(socket.fd(), target)));
+ssize_t receive(Socket& socket, std::span<std::byte> target) {
+  return socket.checked(sys::receive(socket.fd(), target));
 }
 
-Napi::Value send(const Call& call, Loop& /*loop*/, Socket& socket) {
-  const std::span<std::byte> bytes = call.range(1);
-  return call.result(bytes.empty() ? -EFAULT : sys::send(socket.fd(), bytes));
+ssize_t send(Socket& socket, std::span<std::byte> bytes) { return sys::send(socket.fd(), bytes); }
+
+using Transfer = ssize_t (*)(Socket&, std::span<std::byte>);
+
+// An empty read would look like the end of the input.
+template <Transfer kTransfer>
+Napi::Value transfer(const Call& call, Loop& /*loop*/, Socket& socket) {
+  const std::span<std::byte> memory = call.range(1);
+  return call.result(memory.empty() ? -EFAULT : kTransfer(socket, memory));
+}
+
+// Everything is looked up first, so that the system calls run back to back.
+template <Transfer kTransfer>
+Napi::Value transfer_each(const Call& call, Loop& loop) {
+  struct Slot {
+    int32_t fd;
+    int32_t offset_then_result;
+    int32_t length;
+  };
+  struct Job {
+    Slot slot;
+    Socket* socket;
+    std::span<std::byte> memory;
+  };
+  const auto count = static_cast<size_t>(call.integer(2));
+  if (count > Loop::kMaxBatch) return call.result(-EINVAL);
+  std::vector<napi_value> views(count);
+  if (!call.read_elements(0, views)) return call.result(-EINVAL);
+  const std::span<std::byte> slots = call.bytes(call.value(1));
+  if (slots.size() < count * sizeof(Slot)) return call.result(-EINVAL);
+
+  std::vector<Job> jobs(count);
+  for (size_t index = 0; index < count; ++index) {
+    auto& [slot, socket, memory] = jobs[index];
+    std::memcpy(&slot, &slots[index * sizeof slot], sizeof slot);
+    socket = loop.find(slot.fd);
+    memory = Call::slice(call.bytes(views[index]), slot.offset_then_result, slot.length);
+  }
+  for (size_t index = 0; index < count; ++index) {
+    auto& [slot, socket, memory] = jobs[index];
+    const ssize_t refusal = socket == nullptr ? -EBADF : -EFAULT;
+    slot.offset_then_result =
+        static_cast<int32_t>(socket == nullptr || memory.empty() ? refusal : kTransfer(*socket, memory));
+    std::memcpy(&slots[index * sizeof slot], &slot, sizeof slot);
+  }
+  return call.result(0);
 }
 
 Napi::Value watch(const Call& call, Loop& loop, Socket& socket) {
@@ -203,9 +241,11 @@ Napi::Object make_verbs(Napi::Env env, Loop& loop) {
   define<on_loop<duplicate>>(verbs, "duplicate", loop);
   define<on_loop<usage>>(verbs, "usage", loop);
   define<on_loop<send_chunks>>(verbs, "sendChunks", loop);
+  define<on_loop<transfer_each<receive>>>(verbs, "receiveEach", loop);
+  define<on_loop<transfer_each<send>>>(verbs, "sendEach", loop);
   define<on_socket<accept>>(verbs, "accept", loop);
-  define<on_socket<receive>>(verbs, "receive", loop);
-  define<on_socket<send>>(verbs, "send", loop);
+  define<on_socket<transfer<receive>>>(verbs, "receive", loop);
+  define<on_socket<transfer<send>>>(verbs, "send", loop);
   define<on_socket<watch>>(verbs, "watch", loop);
   define<on_socket<set_referenced>>(verbs, "setReferenced", loop);
   define<on_socket<set_option>>(verbs, "setOption", loop);

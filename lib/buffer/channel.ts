@@ -211,14 +211,6 @@ export class Channel implements PortClient, Watched {
     });
   }
 
-  onReadable(): void {
-    this.reader.resume();
-  }
-
-  onWritable(): void {
-    this.writer.resume('port');
-  }
-
   onPeerEnded(): void {
     const known = this.peerEnded;
     this.peerEnded = true;

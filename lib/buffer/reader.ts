@@ -2,13 +2,14 @@ import { setImmediate } from 'node:timers';
 
 import { onAbort } from '../cancel';
 import { closedError, codedError, detachedError, ignore } from '../errors';
-import { WOULD_BLOCK, type Port } from '../transport/port';
+import { WOULD_BLOCK, type Batch, type Port, type PortReader } from '../transport/port';
 import type { Transport } from '../transport/transport';
 import type { Channel } from './channel';
 import { Deadline } from './deadline';
 import { DEBUG, expire, standIn } from './debug';
 import type { Gate } from './gate';
 import { Intake, type IntakeOwner } from './intake';
+import type { LineCache } from './line-cache';
 import { MIN_BLOCK } from './pool';
 import { EMPTY, Ring } from './ring';
 
@@ -24,7 +25,7 @@ export type Step<Argument, Result> = (reader: Reader, argument: Argument) => Res
 const MAX_GROWTH = 1 << 20;
 
 /** The reading side of a channel: the ring, the one read that may wait, and how the input ended. */
-export class Reader implements IntakeOwner {
+export class Reader implements IntakeOwner, PortReader {
   readonly ring = new Ring();
   /** Bytes consumed so far. */
   position = 0;
@@ -45,6 +46,7 @@ export class Reader implements IntakeOwner {
   gate: Gate | undefined;
   deadline: Deadline | undefined;
   intake: Intake | undefined;
+  lineCache: LineCache | undefined;
   /** What a read that wants more than is buffered fails with. */
   error: unknown;
 
@@ -157,6 +159,7 @@ export class Reader implements IntakeOwner {
   unread(bytes: Uint8Array): void {
     this.checkAttached();
     if (bytes.length > 0 && this.state === 'open') {
+      this.lineCache = undefined;
       this.ring.prepend(bytes);
       this.position -= bytes.length;
     }
@@ -197,6 +200,7 @@ export class Reader implements IntakeOwner {
   stop(state: 'discarding' | 'closed', error?: unknown): void {
     if (this.state === 'closed') return;
     this.state = state;
+    this.lineCache = undefined;
     this.ring.clear();
     if (state === 'discarding') {
       this.error = undefined;
@@ -207,6 +211,25 @@ export class Reader implements IntakeOwner {
     if (this.waiting) this.cancel(this.reportError());
     if (this.gate !== undefined) this.gate.refuseAll(error ?? closedError());
     this.gate = undefined;
+  }
+
+  onReadable(): void {
+    this.resume();
+  }
+
+  /** Only small messages are batched: a large one is best handled while it is still in the cache. */
+  offerRoom(batch: Batch): void {
+    const { ring } = this;
+    if (this.bulky || this.step === undefined || this.target !== undefined || ring.length > 0 || ring.pinned) return;
+    const offered = this.makeRoom(this.capacity);
+    batch.add(ring.block, ring.end, offered);
+  }
+
+  onReceived(count: number): void {
+    const { ring } = this;
+    if (count > 0) this.bulky = count >= MIN_BLOCK || ring.end + count === ring.block.length;
+    if (count > 0) ring.end += count;
+    else ring.releaseIfEmpty();
   }
 
   onInput(bytes: Uint8Array, direct: boolean): void {
@@ -300,16 +323,17 @@ export class Reader implements IntakeOwner {
   private fillRing(port: Port, room: number): number {
     const { ring } = this;
     if (!port.mayHaveInput()) return WOULD_BLOCK;
-    ring.makeRoom(this.bulky ? room : Math.min(room, MIN_BLOCK / 2));
-    const offered = Math.min(room, ring.block.length - ring.end);
+    const offered = this.makeRoom(room);
     const count = port.receive(ring.block, ring.end, offered);
-    if (count <= 0) {
-      ring.releaseIfEmpty();
-      return count;
-    }
-    ring.end += count;
-    this.bulky = count === offered || count >= MIN_BLOCK;
+    this.onReceived(count);
     return count;
+  }
+
+  /** Returns how many bytes, up to `room`, the ring's block can now take. */
+  private makeRoom(room: number): number {
+    const { ring } = this;
+    ring.makeRoom(this.bulky ? room : Math.min(room, MIN_BLOCK / 2));
+    return Math.min(room, ring.block.length - ring.end);
   }
 
   private onEnd(): void {

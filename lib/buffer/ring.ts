@@ -1,6 +1,7 @@
 import { abandon, borrow, giveBack } from './pool';
 
 export const EMPTY: Buffer = Buffer.alloc(0);
+const SURROGATE = /[\ud800-\udfff]/;
 
 /**
  * One direction's buffered bytes, `block[start..end)`. It rewinds rather than wraps, so they are always one view.
@@ -67,10 +68,14 @@ export class Ring {
     this.end += bytes.length;
   }
 
-  /** `most` is an upper bound of the text's size in UTF-8. */
-  appendText(text: string, most: number): void {
+  /** `most` is an upper bound of the texts' size in UTF-8. */
+  appendTexts(texts: string[], most: number): void {
+    const whole = texts.length === 1 ? (texts[0] as string) : texts.join('');
     this.makeRoom(most);
-    this.end += this.block.write(text, this.end);
+    const count = this.block.write(whole, this.end);
+    // Joined, one text's lone surrogate could pair with the next one's.
+    if (count === whole.length || !SURROGATE.test(whole)) this.end += count;
+    else for (const text of texts) this.end += this.block.write(text, this.end);
   }
 
   prepend(bytes: Uint8Array): void {

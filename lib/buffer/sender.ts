@@ -3,23 +3,24 @@ import { types } from 'node:util';
 
 import { attempt, onAbort } from '../cancel';
 import { asFailure, detachedError } from '../errors';
+import type { Batch, PortWriter } from '../transport/port';
 import type { Transport } from '../transport/transport';
 import type { Channel } from './channel';
 import type { Deadline } from './deadline';
 import { checkCount } from './intake';
 import type { Payload } from './payload';
 import { Ring } from './ring';
-import { atTurnEnd, type TurnTask } from './turn';
+import { atTurnEnd } from './turn';
 import { WriteQueue, type Operation } from './write-queue';
 
 /** After sending this much a connection lets the event loop turn. A send counts as `MIN_SEND_COST` at least. */
 const BYTES_PER_TURN = 2 << 20;
 const MIN_SEND_COST = 4096;
 const MAX_SEND = 1 << 30;
+const MAX_UTF8_PER_UNIT = 3;
 
 /** Moves the ring's bytes, and then the queued operations, to the transport in order. `Writer` feeds it. */
-export class Sender implements TurnTask {
-  readonly ring = new Ring();
+export class Sender implements PortWriter {
   /** Bytes that the transport has taken. */
   sent = 0;
   /** What sending waits for: the port to turn writable, a call to the transport, or the next turn. */
@@ -35,17 +36,26 @@ export class Sender implements TurnTask {
   private scheduled = false;
   private pumping = false;
   private burst = 0;
+  private readonly bytes = new Ring();
+  /** Strings that count as the ring's and are not in it yet: encoding them together is several times faster. */
+  private texts: string[] | undefined;
+  /** The most that they can take. */
+  private textBytes = 0;
 
   constructor(readonly channel: Channel) {}
+
+  get ring(): Ring {
+    if (this.texts !== undefined) this.encodeTexts(this.texts);
+    return this.bytes;
+  }
 
   get capacity(): number {
     return this.channel.settings.writerCapacity;
   }
 
-  /** Free bytes in the ring. When aligned, the ring is full at the next multiple of the capacity. */
+  /** Free bytes in the ring. */
   get room(): number {
-    const { writerCapacity, aligned } = this.channel.settings;
-    return writerCapacity - this.ring.length - (aligned ? this.sent % writerCapacity : 0);
+    return this.limit - this.ring.length;
   }
 
   /** Whether no operation is ahead of a new call. */
@@ -59,11 +69,20 @@ export class Sender implements TurnTask {
     this.drain();
   }
 
-  resume(after: 'port' | 'turn'): void {
-    if (this.waitingFor !== after) return;
-    this.waitingFor = undefined;
-    this.burst = 0;
-    this.pump();
+  onWritable(): void {
+    this.resume('port');
+  }
+
+  offerBytes(batch: Batch): void {
+    const { ring } = this;
+    if (this.halted || !this.idle || this.waitingFor !== undefined || ring.length === 0 || ring.detached) return;
+    batch.add(ring.block, ring.start, ring.length);
+    this.waitingFor = 'port';
+  }
+
+  onSent(count: number): void {
+    const buffered = this.ring.length;
+    this.waitingFor = this.advance(count, buffered) < buffered ? 'port' : undefined;
   }
 
   /** Sends what the ring holds, as far as that needs no waiting. */
@@ -74,12 +93,20 @@ export class Sender implements TurnTask {
 
   /** To be called when the ring has grown. */
   protected onBuffered(): void {
-    if (this.room <= 0) {
-      this.drain();
-    } else if (!this.scheduled && this.channel.settings.autoFlush) {
-      this.scheduled = true;
-      atTurnEnd(this);
-    }
+    if (this.room <= 0) this.drain();
+    else this.schedule();
+  }
+
+  /** Buffers `text` if it is sure to leave room in the ring. */
+  protected tryToBufferText(text: string): boolean {
+    const most = text.length * MAX_UTF8_PER_UNIT;
+    if (most === 0 || this.bytes.isFixed) return false;
+    if (this.bytes.length + this.textBytes + most >= this.limit && most >= this.room) return false;
+    if (this.texts === undefined) this.texts = [text];
+    else this.texts.push(text);
+    this.textBytes += most;
+    this.schedule();
+    return true;
   }
 
   /** Lets the ring grow: a reserved view keeps its memory, which is then no longer the ring's. */
@@ -108,6 +135,33 @@ export class Sender implements TurnTask {
       if (this.queue?.includes(operation) === true) this.queue.remove(operation);
       operation.reject(reason);
     }
+    this.pump();
+  }
+
+  /** When aligned, the ring is full at the next multiple of the capacity. */
+  private get limit(): number {
+    const { writerCapacity, aligned } = this.channel.settings;
+    return aligned ? writerCapacity - (this.sent % writerCapacity) : writerCapacity;
+  }
+
+  private encodeTexts(texts: string[]): void {
+    this.bytes.appendTexts(texts, this.textBytes);
+    this.texts = undefined;
+    this.textBytes = 0;
+  }
+
+  private schedule(): void {
+    const { port, settings } = this.channel;
+    if (this.scheduled || !settings.autoFlush) return;
+    this.scheduled = true;
+    if (port === undefined) atTurnEnd(this);
+    else port.sendAtTurnEnd();
+  }
+
+  private resume(after: 'port' | 'turn'): void {
+    if (this.waitingFor !== after) return;
+    this.waitingFor = undefined;
+    this.burst = 0;
     this.pump();
   }
 
@@ -185,7 +239,7 @@ export class Sender implements TurnTask {
     const payload = head?.payload;
     const direct = this.directBytes(payload);
     if (port !== undefined && direct === 0) {
-      if (this.advance(port.send(ring.block, ring.start, buffered), buffered) < buffered) this.waitingFor = 'port';
+      this.onSent(port.send(ring.block, ring.start, buffered));
       return;
     }
     if (port === undefined) payload?.copyPooledChunks();

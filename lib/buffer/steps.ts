@@ -1,6 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 
 import { codedError, typeError } from '../errors';
+import { LineCache } from './line-cache';
 import { EMPTY } from './ring';
 import { WAIT, type Reader } from './reader';
 
@@ -21,6 +22,8 @@ const CR = 0x0d;
 const BYTE_ORDER_MARK = 0xfeff;
 /** Up to here a loop beats the call into `indexOf`. */
 const SHORT_SCAN = 96;
+/** After a line of up to this size, those that follow are decoded together. */
+const SHORT_LINE = 1024;
 
 export function limitError(what: string, limit: number): Error {
   return codedError('ERR_LIMIT_EXCEEDED', `${what} the limit of ${limit} bytes`);
@@ -134,11 +137,21 @@ export function decodeLine(
 }
 
 export function line(reader: Reader, { limit, encoding }: LineFormat): Outcome<string | null> {
+  const cache = reader.lineCache;
+  const cached = cache?.lineAt(reader.position, Math.min(limit, reader.available));
+  if (cache !== undefined && cached !== undefined) {
+    reader.consume(cache.taken);
+    return cached;
+  }
+  if (cache !== undefined && reader.position >= cache.end) reader.lineCache = undefined;
   const length = find(reader, LF, limit);
   if (length === WAIT) return WAIT;
   if (length === 0) return null;
-  const { block, start } = reader.ring;
-  const text = decodeLine(block, start, start + length, encoding, reader.position);
+  const { ring } = reader;
+  const text = decodeLine(ring.block, ring.start, ring.start + length, encoding, reader.position);
   reader.consume(length);
+  if (length <= SHORT_LINE && ring.length >= 2 * length && reader.position >= (cache?.end ?? -Infinity)) {
+    reader.lineCache = new LineCache(ring.view(ring.length), reader.position);
+  }
   return text;
 }

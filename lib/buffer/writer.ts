@@ -10,8 +10,6 @@ import { Receipt } from './receipt';
 import { Sender } from './sender';
 import { Operation } from './write-queue';
 
-const MAX_UTF8_PER_UNIT = 3;
-
 /** The writing side of a channel: what each call adds to the ring or the queue, and how the output stopped. */
 export class Writer extends Sender {
   /** Set by the first loan. */
@@ -217,16 +215,10 @@ export class Writer extends Sender {
 
   /** The common case, with no allocation: one string or view that leaves room in the ring. */
   private tryToBuffer(data: WriteData): boolean {
-    const { ring } = this;
     if (this.reserved) return false;
-    if (typeof data === 'string') {
-      const most = data.length * MAX_UTF8_PER_UNIT;
-      if (most === 0 || most >= this.room) return false;
-      ring.appendText(data, most);
-    } else {
-      if (!(data instanceof Uint8Array) || data.length === 0 || data.length >= this.room) return false;
-      ring.append(data);
-    }
+    if (typeof data === 'string') return this.tryToBufferText(data);
+    if (!(data instanceof Uint8Array) || data.length === 0 || data.length >= this.room) return false;
+    this.ring.append(data);
     this.onBuffered();
     return true;
   }

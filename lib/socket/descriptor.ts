@@ -1,10 +1,22 @@
 import { endTurn, endTurnAfterMicrotasks } from '../buffer/turn';
 import { systemError, type Address } from '../errors';
-import { openAddon, type Verbs } from './addon';
+import { openAddon, READABLE, type Verbs } from './addon';
+import { Transfers } from './batch';
 
 let loaded: Verbs | undefined;
 const table: (Descriptor | undefined)[] = [];
-const batch: (Descriptor | undefined)[] = [];
+const reported: (Descriptor | undefined)[] = [];
+
+/** The receiver of a read that was made in a batch. */
+export interface Receiver {
+  readonly fd: number;
+  onReceived(result: number, length: number): void;
+}
+
+const receives = new Transfers<Receiver>(
+  (views, slots, count) => verbs().receiveEach(views, slots, count),
+  (receiver, result, length) => receiver.onReceived(result, length),
+);
 
 function rethrow(error: unknown): never {
   throw error;
@@ -14,10 +26,15 @@ function dispatch(count: number): void {
   const { reports } = verbs();
   endTurnAfterMicrotasks();
   // A handler may close any descriptor and get its number back from the kernel, so all are looked up first.
-  for (let index = 0; index < count; index++) batch[index] = table[reports[2 * index] as number];
   for (let index = 0; index < count; index++) {
-    const descriptor = batch[index];
-    batch[index] = undefined;
+    const descriptor = (reported[index] = table[reports[2 * index] as number]);
+    if (((reports[2 * index + 1] as number) & READABLE) !== 0)
+      descriptor?.prepareToRead(count > 1 ? receives : undefined);
+  }
+  receives.run();
+  for (let index = 0; index < count; index++) {
+    const descriptor = reported[index];
+    reported[index] = undefined;
     try {
       if (descriptor !== undefined && descriptor.fd >= 0) descriptor.onEvents(reports[2 * index + 1] as number);
     } catch (error) {
@@ -63,6 +80,11 @@ export abstract class Descriptor {
     if (previous !== undefined) previous.fd = -1;
     while (table.length < fd) table.push(undefined);
     table[fd] = this;
+  }
+
+  /** Comes before any descriptor's `onEvents`, and runs none of the program's code. */
+  prepareToRead(_batch: Transfers<Receiver> | undefined): void {
+    // Only connected sockets read.
   }
 
   abstract onEvents(events: number): void;

@@ -4,7 +4,8 @@ import { setTimeout } from 'node:timers';
 import { closedError } from '../errors';
 import { WOULD_BLOCK, type PortClient } from '../transport/port';
 import { EAGAIN, READABLE } from './addon';
-import { Descriptor, verbs } from './descriptor';
+import type { Transfers } from './batch';
+import { Descriptor, verbs, type Receiver } from './descriptor';
 import type { Flow } from './flow';
 
 /** What a socket may read for one readiness event, so that others get their turn. A call costs `MIN_COST` at least. */
@@ -21,7 +22,7 @@ export function isShortage(errno: number): boolean {
 }
 
 /** The receiving side of a socket's port: readiness, the end, and input that had to leave the kernel early. */
-export abstract class SocketInput extends Descriptor {
+export abstract class SocketInput extends Descriptor implements Receiver {
   client: PortClient | undefined;
   bytesRead = 0;
   bytesDiscarded = 0;
@@ -55,14 +56,19 @@ export abstract class SocketInput extends Descriptor {
     if (this.fd < 0) throw this.failure ?? closedError();
     if (this.discarding) return 0;
     const count = verbs().receive(this.fd, target, offset, length);
-    if (count > 0) {
-      this.bytesRead += count;
-      // After a short read the next would only find nothing.
-      this.credit = count < length ? 0 : this.credit - Math.max(count, MIN_COST);
-      return count;
-    }
-    this.credit = 0;
-    return this.onNoInput(count) ? this.receive(target, offset, length) : WOULD_BLOCK;
+    if (!this.afterReceive(count, length)) return WOULD_BLOCK;
+    return count > 0 ? count : this.receive(target, offset, length);
+  }
+
+  override prepareToRead(batch: Transfers<Receiver> | undefined): void {
+    this.expectInput();
+    if (batch === undefined || this.outflow !== undefined || this.spill !== undefined) return;
+    if (!this.discarding && !this.inputEnded) this.client?.reader.offerRoom(batch.for(this));
+  }
+
+  onReceived(result: number, length: number): void {
+    this.client?.reader.onReceived(result);
+    this.afterReceive(result, length);
   }
 
   pauseInput(): void {
@@ -116,6 +122,14 @@ export abstract class SocketInput extends Descriptor {
   protected abstract failWith(errno: number, syscall: string): void;
 
   /** Returns false if there is nothing to report yet. */
+  private afterReceive(result: number, length: number): boolean {
+    // After a short read the next would only find nothing.
+    this.credit = result < length ? 0 : this.credit - Math.max(result, MIN_COST);
+    if (result <= 0) return this.onNoInput(result);
+    this.bytesRead += result;
+    return true;
+  }
+
   private onNoInput(result: number): boolean {
     if (result === EAGAIN) {
       this.watch(READABLE, true);

@@ -6,7 +6,8 @@ import type { SocketPort } from './port';
 import type { Connection, Socket } from './socket';
 
 interface Suspect {
-  readonly port: SocketPort;
+  /** Weak, since a failed port's error leads back to the socket through its stack. An open port is in the table. */
+  readonly port: WeakRef<SocketPort>;
   /** The stack at which it was opened. */
   readonly origin: string | undefined;
 }
@@ -14,8 +15,8 @@ interface Suspect {
 let leaked = 0;
 
 const registry: FinalizationRegistry<Suspect> = new FinalizationRegistry((suspect) => {
-  const { port, origin } = suspect;
-  if (port.fd < 0) return;
+  const port = suspect.port.deref();
+  if (port === undefined || port.fd < 0) return;
   if (port.client?.busy === true) {
     // Asks again after the next collection.
     registry.register({}, suspect);
@@ -24,7 +25,7 @@ const registry: FinalizationRegistry<Suspect> = new FinalizationRegistry((suspec
   leaked++;
   process.emitWarning(`A connection (descriptor ${port.fd}) was dropped without being closed`, {
     code: 'BUFDUPLEX_LEAK',
-    detail: origin ?? 'Run with BUFDUPLEX_DEBUG=1 to see where it was opened.',
+    detail: suspect.origin ?? 'Run with BUFDUPLEX_DEBUG=1 to see where it was opened.',
   });
   (port.client?.close() ?? port.closeAtOnce()).catch(ignore);
 });
@@ -41,6 +42,6 @@ export function captureOrigin(): string | undefined {
 /** A connection for the program to close. If it is dropped instead, it is closed when its socket is collected. */
 export function handOut(socket: Socket, settings: Settings, origin: string | undefined): Connection {
   const conn = new BufDuplexer(socket, undefined, settings);
-  registry.register(socket, { port: conn.channel.port as SocketPort, origin });
+  registry.register(socket, { port: new WeakRef(conn.channel.port as SocketPort), origin });
   return conn;
 }

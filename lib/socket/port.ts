@@ -8,6 +8,7 @@ import { verbs } from './descriptor';
 import { Flow } from './flow';
 import { isShortage, SocketInput } from './input';
 import { untilDelivered, untilSafeToClose } from './linger';
+import { sendAtTurnEnd } from './outbox';
 
 /** A connected socket as a `Port`: sending, ending, failing and release. */
 export class SocketPort extends SocketInput implements Port {
@@ -63,16 +64,30 @@ export class SocketPort extends SocketInput implements Port {
     if ((events & READABLE) !== 0) this.onReadable();
     if ((events & WRITABLE) !== 0) {
       this.watch(WRITABLE, false);
-      this.client?.onWritable();
+      this.client?.writer.onWritable();
     }
   }
 
   send(source: Uint8Array, offset: number, length: number): number {
-    return this.afterSend(verbs().send(this.fd, source, offset, length), length);
+    return this.sentOrFailed(verbs().send(this.fd, source, offset, length), length);
   }
 
   sendChunks(chunks: readonly Uint8Array[], length: number): number {
-    return this.afterSend(verbs().sendChunks(this.fd, chunks), length);
+    return this.sentOrFailed(verbs().sendChunks(this.fd, chunks), length);
+  }
+
+  sendAtTurnEnd(): void {
+    sendAtTurnEnd(this);
+  }
+
+  /** Acts on the result of a send, and returns the count. */
+  afterSend(result: number, length: number): number {
+    if (result > 0) this.bytesWritten += result;
+    if (result === length) return result;
+    if (result >= 0 || result === EAGAIN) this.watch(WRITABLE, true);
+    else if (isShortage(result)) this.backOff(WRITABLE);
+    else this.failWith(result, 'write');
+    return Math.max(result, 0);
   }
 
   forwardTo(sink: Port): Promise<void> {
@@ -162,25 +177,16 @@ export class SocketPort extends SocketInput implements Port {
     return Math.max(verbs().unacknowledged(this.fd) - (this.outputEnded && !this.isUnix ? 1 : 0), 0);
   }
 
-  private afterSend(result: number, length: number): number {
-    if (result > 0) this.bytesWritten += result;
-    if (result === length) return result;
-    if (result >= 0 || result === EAGAIN) {
-      this.watch(WRITABLE, true);
-    } else if (isShortage(result)) {
-      this.backOff(WRITABLE);
-    } else {
-      this.failWith(result, 'write');
-      throw this.failure ?? closedError();
-    }
-    return Math.max(result, 0);
+  private sentOrFailed(result: number, length: number): number {
+    const count = this.afterSend(result, length);
+    if (this.fd < 0) throw this.failure ?? closedError();
+    return count;
   }
 
   private onReadable(): void {
     if (!this.discarding) {
-      this.expectInput();
       if (this.client === undefined) this.pauseInput();
-      else this.client.onReadable();
+      else this.client.reader.onReadable();
       return;
     }
     this.absorbInput();

@@ -6,12 +6,32 @@ export const WOULD_BLOCK = -1;
 /** The method by which a transport offers its port. */
 export const kPort: unique symbol = Symbol('port');
 
+/** Takes one transfer from each of many ports, to make them back to back. */
+export interface Batch {
+  add(memory: Uint8Array, offset: number, length: number): void;
+}
+
+export interface PortReader {
+  /** May add room for input. `onReceived` then follows, before anything else happens. */
+  offerRoom(batch: Batch): void;
+  onReceived(count: number): void;
+  onReadable(): void;
+}
+
+export interface PortWriter {
+  /** May add buffered output. `onSent` then follows, before anything else happens. */
+  offerBytes(batch: Batch): void;
+  onSent(count: number): void;
+  onTurnEnd(): void;
+  onWritable(): void;
+}
+
 /** The owner of a port. It is called from the event loop, never from inside one of its own calls. */
 export interface PortClient {
   /** Whether any call is waiting on the port. */
   readonly busy: boolean;
-  onReadable(): void;
-  onWritable(): void;
+  readonly reader: PortReader;
+  readonly writer: PortWriter;
   /** The peer has ended its output. Some of it may be unread. */
   onPeerEnded(): void;
   /** The port has failed and released itself. Input that came first can still be received. */
@@ -50,6 +70,8 @@ export interface Port extends Pick<Transport, 'end' | 'abort'> {
   /** Returns the count taken. If that is short, `onWritable` follows. */
   send(source: Uint8Array, offset: number, length: number): number;
   sendChunks(chunks: readonly Uint8Array[], length: number): number;
+  /** Calls the writer's `onTurnEnd` before the event loop next sleeps. */
+  sendAtTurnEnd(): void;
 
   /**
    * Passes input straight to `sink`, out of JavaScript's sight, until the input ends or anything goes wrong on
