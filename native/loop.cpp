@@ -13,6 +13,8 @@ namespace {
 
 // Bounds how long a reset goes unseen on a socket that is not being read.
 constexpr uint64_t kTickMs = 100;
+// Enough for a connect, a request and an end; more would keep timers waiting.
+constexpr int kMaxEarlyRounds = 3;
 
 static_assert(int{kReadable} == UV_READABLE && int{kWritable} == UV_WRITABLE);
 
@@ -152,13 +154,20 @@ void Loop::end_flow(Socket& source) {
   if (--flows_ == 0) pools_.pipes.clear();
 }
 
-void Loop::on_ready(Entry& entry, int status, int ready) {
+void Loop::on_poll(Entry& entry, int status, int ready) {
   if (status < 0) {
     // libuv reports a reset as UV_EBADF and stops the handle, with input still readable.
     entry.polled = 0;
     mark_stale(entry);
+  }
+  note_ready(entry, status < 0, ready);
+  if (reported_.size() + filled_.size() >= kMaxBatch) finish_batch();
+}
+
+void Loop::note_ready(Entry& entry, bool failed, int ready) {
+  if (failed) {
     report(entry, kHangUp);
-    ready = 0;
+    return;
   }
   unsigned events = static_cast<unsigned>(ready) & entry.interest();
   if ((events & kWritable) != 0 && entry.feeder != nullptr) {
@@ -174,7 +183,6 @@ void Loop::on_ready(Entry& entry, int status, int ready) {
     if (!std::exchange(entry.filled, true)) filled_.push_back(entry.fd());
   }
   if (events != 0) report(entry, events);
-  if (reported_.size() + filled_.size() >= kMaxBatch) finish_batch();
 }
 
 void Loop::after_flow_step(Entry& source) {
@@ -220,6 +228,7 @@ void Loop::mark_stale(Entry& entry) {
 
 // Each change of a poll costs system calls, so only the net change of a whole turn is made.
 void Loop::update_polls() {
+  for (int round = 0; round < kMaxEarlyRounds && serve_unpolled(); ++round) finish_batch();
   while (!stale_.empty()) {
     for (const int fd : stale_) {
       Entry* entry = entry_at(fd);
@@ -228,6 +237,27 @@ void Loop::update_polls() {
     stale_.clear();
     finish_batch();
   }
+}
+
+// Joining and leaving libuv's poll set costs six system calls, and a short connection is often ready before it has
+// joined. One call asks all the newcomers. Returns whether any was ready.
+bool Loop::serve_unpolled() {
+  std::vector<pollfd> newcomers;
+  for (const int fd : stale_) {
+    const Entry* entry = entry_at(fd);
+    if (entry == nullptr || entry->has_poll || entry->interest() == 0) continue;
+    const unsigned interest = entry->interest();
+    const int events = ((interest & kReadable) != 0 ? POLLIN : 0) | ((interest & kWritable) != 0 ? POLLOUT : 0);
+    newcomers.push_back({fd, static_cast<short>(events), 0});
+  }
+  if (newcomers.empty() || ::poll(newcomers.data(), static_cast<nfds_t>(newcomers.size()), 0) <= 0) return false;
+  // Noting events runs no JavaScript, so each number still names the socket that was asked.
+  for (const pollfd& asked : newcomers) {
+    const int ready =
+        ((asked.revents & POLLIN) != 0 ? UV_READABLE : 0) | ((asked.revents & POLLOUT) != 0 ? UV_WRITABLE : 0);
+    note_ready(*entry_at(asked.fd), (asked.revents & POLLERR) != 0, ready);
+  }
+  return true;
 }
 
 void Loop::update_poll(Entry& entry) {
@@ -242,11 +272,11 @@ void Loop::update_poll(Entry& entry) {
   if (entry.has_poll) {
     uv_unref(base(entry.poll));
     entry.polled = static_cast<uint8_t>(interest);
-    const uv_poll_cb on_poll = [](uv_poll_t* handle, int status, int ready) {
+    const uv_poll_cb callback = [](uv_poll_t* handle, int status, int ready) {
       Entry& polled = *static_cast<Entry*>(handle->data);
-      polled.loop.on_ready(polled, status, ready);
+      polled.loop.on_poll(polled, status, ready);
     };
-    entry.poll_error = interest == 0 ? uv_poll_stop(&entry.poll) : uv_poll_start(&entry.poll, entry.polled, on_poll);
+    entry.poll_error = interest == 0 ? uv_poll_stop(&entry.poll) : uv_poll_start(&entry.poll, entry.polled, callback);
   }
   if (entry.poll_error != 0) report(entry, kHangUp);
 }

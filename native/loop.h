@@ -63,12 +63,14 @@ class Loop {
   void close_handle(Handle& handle);
   void on_handle_closed();
 
-  void on_ready(Entry& entry, int status, int ready);
+  void on_poll(Entry& entry, int status, int ready);
+  void note_ready(Entry& entry, bool failed, int ready);
   void after_flow_step(Entry& source);
   void report(Entry& entry, unsigned events);
   void finish_batch();
   void mark_stale(Entry& entry);
   void update_polls();
+  bool serve_unpolled();
   void update_poll(Entry& entry);
   void start_ticking();
   void on_tick();
