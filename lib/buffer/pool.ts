@@ -2,7 +2,7 @@ import { clearInterval, setInterval } from 'node:timers';
 import { markAsUntransferable } from 'node:worker_threads';
 
 /** The smallest block. The others are its doublings. */
-export const MIN_BLOCK = 4096;
+export const MIN_BLOCK = 1024;
 const MAX_POOLED_BYTES = 16 << 20;
 const TRIM_INTERVAL = 1000;
 

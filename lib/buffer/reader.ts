@@ -12,6 +12,7 @@ import { Intake, type IntakeOwner } from './intake';
 import type { LineCache } from './line-cache';
 import { MIN_BLOCK } from './pool';
 import { EMPTY, Ring } from './ring';
+import { MAX_CAPACITY } from './settings';
 
 export const WAIT: unique symbol = Symbol('wait');
 
@@ -23,6 +24,7 @@ export type Step<Argument, Result> = (reader: Reader, argument: Argument) => Res
 
 /** The most that one read takes in beyond the capacity. */
 const MAX_GROWTH = 1 << 20;
+const SMALL_READ = 4096;
 
 /** The reading side of a channel: the ring, the one read that may wait, and how the input ended. */
 export class Reader implements IntakeOwner, PortReader {
@@ -50,8 +52,8 @@ export class Reader implements IntakeOwner, PortReader {
   /** What a read that wants more than is buffered fails with. */
   error: unknown;
 
-  /** Whether the last read from the port was large. If not, the next starts in a small block. */
-  private bulky = false;
+  /** The room to offer the port next. Small blocks keep many connections within the processor's caches. */
+  private expected = MIN_BLOCK;
   private standIns: Buffer[] | undefined;
 
   private step: Step<never, unknown> | undefined;
@@ -220,16 +222,27 @@ export class Reader implements IntakeOwner, PortReader {
   /** Only small messages are batched: a large one is best handled while it is still in the cache. */
   offerRoom(batch: Batch): void {
     const { ring } = this;
-    if (this.bulky || this.step === undefined || this.target !== undefined || ring.length > 0 || ring.pinned) return;
+    if (
+      this.expected > SMALL_READ ||
+      this.step === undefined ||
+      this.target !== undefined ||
+      ring.length > 0 ||
+      ring.pinned
+    )
+      return;
     const offered = this.makeRoom(this.capacity);
     batch.add(ring.block, ring.end, offered);
   }
 
   onReceived(count: number): void {
     const { ring } = this;
-    if (count > 0) this.bulky = count >= MIN_BLOCK || ring.end + count === ring.block.length;
-    if (count > 0) ring.end += count;
-    else ring.releaseIfEmpty();
+    if (count <= 0) {
+      ring.releaseIfEmpty();
+      return;
+    }
+    ring.end += count;
+    this.expected =
+      ring.end === ring.block.length || count > SMALL_READ ? MAX_CAPACITY : Math.max(2 * count, MIN_BLOCK);
   }
 
   onInput(bytes: Uint8Array, direct: boolean): void {
@@ -282,7 +295,7 @@ export class Reader implements IntakeOwner, PortReader {
   }
 
   private fillAhead(): void {
-    const room = Math.min(this.readAhead - this.ring.length, Math.max(this.capacity, MIN_BLOCK));
+    const room = Math.min(this.readAhead - this.ring.length, Math.max(this.capacity, SMALL_READ));
     const open = !this.ended && this.error === undefined && !this.channel.released;
     if (open && room > 0 && !this.ring.detached) this.fill(room);
     else this.channel.port?.pauseInput();
@@ -332,7 +345,7 @@ export class Reader implements IntakeOwner, PortReader {
   /** Returns how many bytes, up to `room`, the ring's block can now take. */
   private makeRoom(room: number): number {
     const { ring } = this;
-    ring.makeRoom(this.bulky ? room : Math.min(room, MIN_BLOCK / 2));
+    ring.makeRoom(Math.min(room, this.expected));
     return Math.min(room, ring.block.length - ring.end);
   }
 
