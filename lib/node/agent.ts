@@ -1,6 +1,6 @@
+import dns from 'node:dns';
 import { Agent as HttpAgent, type AgentOptions as HttpAgentOptions, type ClientRequestArgs } from 'node:http';
 import type { LookupFunction } from 'node:net';
-import { lookup as systemLookup } from 'node:dns';
 
 import { duplexerRules, type DuplexerOptions } from '../buffer/settings';
 import { typeError } from '../errors';
@@ -42,7 +42,7 @@ type Target = ClientRequestArgs & AgentOptions;
 
 function lookupFor({ family, hints, lookup }: Target): LookupFunction | undefined {
   if (!family && hints === undefined) return lookup;
-  const resolve = lookup ?? systemLookup;
+  const resolve = lookup ?? dns.lookup;
   return (name, options, callback) => resolve(name, { ...options, ...defined({ family, hints }) }, callback);
 }
 

@@ -67,11 +67,15 @@ async function feed(server: NodeServer, conn: Connection): Promise<void> {
     await conn.shutdown();
     return;
   }
-  const stream = new SocketStream(server).open(conn, server.pauseOnConnect);
+  // Below TLS a stream must not end or close by itself: node:tls would drop the plaintext that it still holds.
+  const belowTls = server instanceof TlsServer;
+  const stream = new SocketStream(server, !belowTls).open(conn, server.pauseOnConnect);
   if (server.keepAlive) stream.setKeepAlive(true, server.keepAliveInitialDelay * 1000);
   server._connections++;
   try {
     server.emit('connection', Object.assign(stream, { server }));
+    // By now the TLS socket has copied the server's own setting.
+    if (belowTls) stream.allowHalfOpen = true;
     await conn.closed;
     // After `intoInner()` the socket outlives its duplexer, and no promise tells of its release.
     while (conn.inner.fd >= 0) await sleep(RELEASE_POLL_INTERVAL);

@@ -115,6 +115,9 @@ export abstract class SocketLike extends Duplex {
     else this.once('finish', () => this.destroy());
   }
 
+  /** Resets the connection and destroys the stream. Unsent bytes are dropped, and the descriptor is gone on return. */
+  abstract resetAndDestroy(): this;
+
   /** @internal */
   protected abstract onIdle(): void;
 

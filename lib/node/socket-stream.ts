@@ -1,8 +1,8 @@
 import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 
-import type { BufDuplexer } from '../ownership/duplexer';
 import { Payload } from '../buffer/payload';
 import { codedError, codeOf, detachedError } from '../errors';
+import type { BufDuplexer } from '../ownership/duplexer';
 import type { OwnedReadHalf, OwnedWriteHalf } from '../ownership/halves';
 import { sizeOf } from '../transport/arguments';
 import type { Transport } from '../transport/transport';
@@ -55,8 +55,8 @@ export class SocketStream extends SocketLike {
   private progressSeen = 0;
 
   /** @internal Follow it with `open` or `openLater`. */
-  constructor({ allowHalfOpen, highWaterMark }: NodeStreamOptions = {}) {
-    super({ allowHalfOpen, highWaterMark, emitClose: false });
+  constructor({ allowHalfOpen, highWaterMark }: NodeStreamOptions = {}, autoDestroy: boolean = true) {
+    super({ allowHalfOpen, highWaterMark, autoDestroy, emitClose: false });
   }
 
   /** Bytes given to `write`, including those that are still buffered. */
@@ -69,7 +69,6 @@ export class SocketStream extends SocketLike {
     return this.conn === undefined || this.conn.inner === this.socket;
   }
 
-  /** Resets the connection and destroys the stream. Unsent bytes are dropped, and the descriptor is gone on return. */
   resetAndDestroy(): this {
     this.conn?.abort();
     return this.destroy();
@@ -264,7 +263,13 @@ export class SocketStream extends SocketLike {
       this.fail(error);
       done(error as Error);
     };
-    work.then(() => done(), onError).catch(throwUncaught);
+    // A consumer that is reading gets one turn to take the input that came before the failure.
+    work
+      .then(
+        () => done(),
+        (error: unknown) => (this.destroyed ? onError(error) : setImmediate(onError, error)),
+      )
+      .catch(throwUncaught);
   }
 }
 

@@ -1,8 +1,8 @@
-import { constants } from 'node:os';
 import { Socket as NetSocket } from 'node:net';
+import { constants } from 'node:os';
 import type { Duplex } from 'node:stream';
 import { finished } from 'node:stream/promises';
-import { clearTimeout, setTimeout } from 'node:timers';
+import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 
 import { Deferred, RESOLVED, signalOf, type WaitOptions } from '../cancel';
 import { asFailure, closedError, codedError, ignore, systemError, typeError } from '../errors';
@@ -10,6 +10,7 @@ import { checkTarget, sizeOf } from '../transport/arguments';
 import { Inbox, Wakeup } from '../transport/inbox';
 import type { Transport } from '../transport/transport';
 import { toBytes, withMethods } from '../validate';
+import { SocketLike } from './socket-like';
 
 /** The stream is paused while this much input is unread. */
 const READ_AHEAD = 64 << 10;
@@ -28,8 +29,9 @@ export class StreamTransport implements Transport {
 
   private readonly inbox = new Inbox();
   private readonly room = new Wakeup('write');
-  private readonly finished = new Deferred<undefined>();
+  private readonly outputOver = new Deferred<undefined>();
   private readonly inputOver = new Deferred<undefined>();
+  private readonly gone = new Deferred<undefined>();
   private readAhead = READ_AHEAD;
   private flushed: Deferred<undefined> | undefined;
   private writesUnderWay = 0;
@@ -37,16 +39,16 @@ export class StreamTransport implements Transport {
   /** Why writes fail. */
   private refusal: unknown;
   private closing: Promise<void> | undefined;
-  private quiet: NodeJS.Timeout | undefined;
+  private heard = false;
 
   /** @internal */
   constructor(private readonly stream: Duplex) {
     // Otherwise the peer's end would end our output too.
     stream.allowHalfOpen = true;
     stream.on('error', this.fail).on('close', this.onClose).on('end', this.onEnd).on('data', this.onData);
-    stream.on('finish', () => this.finished.resolve(undefined)).on('drain', () => this.room.wake());
+    stream.on('finish', () => this.outputOver.resolve(undefined)).on('drain', () => this.room.wake());
     if (stream.readableEnded) this.onEnd();
-    if (stream.writableFinished) this.finished.resolve(undefined);
+    if (stream.writableFinished) this.outputOver.resolve(undefined);
     if (stream.errored) this.fail(stream.errored);
     else if (stream.destroyed) this.onClose();
     else stream.resume();
@@ -87,7 +89,7 @@ export class StreamTransport implements Transport {
   end(): Promise<void> {
     if (this.refusal === undefined && !this.stream.writableEnded) this.stream.end();
     this.refuseWrites(closedError('The output has ended'));
-    return this.finished.promise;
+    return this.outputOver.promise;
   }
 
   close(): Promise<void> {
@@ -103,17 +105,17 @@ export class StreamTransport implements Transport {
   abort(reason?: unknown): void {
     const error = reason ?? closedError();
     this.inbox.destroy(error);
-    this.stopOutput(error);
-    this.inputOver.resolve(undefined);
+    this.stop(error);
     this.reset(error);
   }
 
   /** @internal The output has finished. Destroying a socket that is still receiving would reset it, and lose output. */
   protected async release(): Promise<void> {
-    this.quiet = setTimeout(this.inputOver.resolve, QUIET_PERIOD, undefined);
-    const error = await Promise.race([this.failure.promise, this.inputOver.promise]);
-    clearTimeout(this.quiet);
-    await finished(this.stream.destroy(), { readable: false }).catch(ignore);
+    const error = await Promise.race([this.failure.promise, this.untilQuiet()]);
+    const { stream } = this;
+    stream.destroy();
+    // `finished` knows which streams emit no 'close', but takes ours for one of them.
+    await (stream instanceof SocketLike ? this.gone.promise : finished(stream, { readable: false }).catch(ignore));
     if (error !== undefined) throw error;
   }
 
@@ -124,7 +126,7 @@ export class StreamTransport implements Transport {
     // libuv refuses to reset a socket whose FIN is under way, and Node then never closes it.
     const sendingEnd = stream.writableEnded && !stream.writableFinished && stream.writableLength === 0;
     const isTcp = stream instanceof NetSocket && !('encrypted' in stream) && stream.remotePort !== undefined;
-    if (isTcp && !sendingEnd) stream.resetAndDestroy();
+    if (stream instanceof SocketLike || (isTcp && !sendingEnd)) stream.resetAndDestroy();
     else stream.destroy(error instanceof Error ? error : closedError());
   }
 
@@ -144,13 +146,13 @@ export class StreamTransport implements Transport {
     const error = asFailure(thrown);
     this.takeBuffered();
     this.inbox.finish({ error });
-    this.stopOutput(error);
+    this.stop(error);
     this.failure.resolve(error);
     this.reset(error);
   };
 
   private readonly onData = (chunk: unknown): void => {
-    this.quiet?.refresh();
+    this.heard = true;
     try {
       this.inbox.push(toBytes(chunk, 'A chunk of the stream'));
     } catch (error) {
@@ -167,6 +169,7 @@ export class StreamTransport implements Transport {
 
   private readonly onClose = (): void => {
     const { readableEnded, writableFinished } = this.stream;
+    this.gone.resolve(undefined);
     if (readableEnded && !writableFinished) this.fail(systemError(-constants.errno.EPIPE, 'write'));
     else if (this.closing !== undefined && writableFinished) this.inputOver.resolve(undefined);
     else if (!readableEnded) this.fail(codedError('ERR_STREAM_PREMATURE_CLOSE', 'The stream closed before its end'));
@@ -183,6 +186,17 @@ export class StreamTransport implements Transport {
     this.flushed = undefined;
   };
 
+  private async untilQuiet(): Promise<void> {
+    for (let over = false; !over;) {
+      this.heard = false;
+      const period = new Deferred<undefined>();
+      // The immediate lets input in that arrived while the event loop was busy.
+      const timer = setTimeout(() => setImmediate(period.resolve, undefined), QUIET_PERIOD);
+      over = await Promise.race([this.inputOver.promise.then(() => true), period.promise.then(() => !this.heard)]);
+      clearTimeout(timer);
+    }
+  }
+
   /** What the stream itself has buffered came before its failure, and `read` gives it even after `destroy`. */
   private takeBuffered(): void {
     this.stream.off('data', this.onData).pause();
@@ -194,9 +208,10 @@ export class StreamTransport implements Transport {
     this.room.wake();
   }
 
-  private stopOutput(error: unknown): void {
+  private stop(error: unknown): void {
     this.refuseWrites(error);
-    this.finished.reject(error);
+    this.inputOver.resolve(undefined);
+    this.outputOver.reject(error);
     if (this.writesUnderWay > 0) (this.flushed ??= new Deferred()).reject(error);
   }
 }
@@ -211,7 +226,8 @@ export function checkUndecoded(stream: Duplex): void {
  * Makes a transport of any `stream.Duplex`, for `new BufDuplexer(transport)`. The stream is the transport's from then
  * on: it is read, ended and destroyed through it. Input that came before a failure is delivered first, and a stream
  * that closes before its end reads as `ERR_STREAM_PREMATURE_CLOSE`. Aborting resets a TCP socket, and destroys any
- * other stream with the reason.
+ * other stream with the reason. A `net.Socket` can report a reset as an end, and drops unread input when a write
+ * fails; `adopt` has neither fault.
  *
  * @throws `TypeError` if `duplex` is no Duplex, or has had `setEncoding` called.
  */

@@ -68,9 +68,13 @@ function layerOver({ channel }: BufDuplexer, transport: TlsTransport, options: o
   channel.layer = secured.channel;
   channel.settings = { ...channel.settings, idleTimeout: 0, halfOpenTimeout: 0, closeTimeout: settings.closeTimeout };
   channel.watchForSilence();
-  // As on a socket, the peer's end is noticed with no read waiting.
-  reader.readAhead = settings.readerCapacity;
-  reader.resume();
+  // As on a socket, the peer's end starts the half-open timeout with no read waiting. All input is in memory by then.
+  const readToEnd = (): void => {
+    reader.readAhead = Infinity;
+    reader.resume();
+  };
+  if (transport.socket.readableEnded) readToEnd();
+  else transport.socket.once('end', readToEnd);
   return secured;
 }
 

@@ -164,6 +164,41 @@ test.each([
   await until(() => ours.connections === 0);
 });
 
+describe('a tls.Server', () => {
+  test.each([false, true])(
+    'keeps input for a late reader after both ends, with allowHalfOpen %p',
+    async (allowHalfOpen) => {
+      const server = tls.createServer({ ...identity, allowHalfOpen });
+      const ours = await attached(server);
+      const client = tls.connect({ socket: await dial(ours.address), ca: identity.cert }).end('kept');
+      const [socket] = await once(server, 'secureConnection');
+      socket.end('reply');
+      expect(await text(client)).toBe('reply');
+      await until(() => ours.connections === 0);
+      expect([await text(socket), socket.allowHalfOpen]).toEqual(['kept', allowHalfOpen]);
+    },
+  );
+
+  test('can answer a client that has ended, once it has read', async () => {
+    const server = tls.createServer(identity);
+    const ours = await attached(server);
+    const ended = once(server, 'connection').then(([raw]) => once(raw, 'end'));
+    const client = tls.connect({ socket: await dial(ours.address), ca: identity.cert }).end('question');
+    const [[socket]] = await Promise.all([once(server, 'secureConnection'), ended]);
+    await new Promise(setImmediate);
+    socket.pipe(socket);
+    expect(await text(client)).toBe('question');
+  });
+
+  test('drops a client that ends before the handshake', async () => {
+    const server = tls.createServer(identity);
+    const ours = await attached(server);
+    (await dial(ours.address)).end();
+    await once(server, 'tlsClientError');
+    await until(() => ours.connections === 0);
+  });
+});
+
 describe('a net.Server', () => {
   test('listens on a Unix socket, and keeps allowHalfOpen', async () => {
     const path = join(scratchDirectory(), 'socket');

@@ -49,6 +49,23 @@ test('a socket that would end with its peer stays half-open', async () => {
   expect([await text(peer), socket.closed]).toEqual(['answer', true]);
 });
 
+test('close() delivers everything to a peer that reads slowly and keeps uploading', async () => {
+  const [socket, peer] = await netPair();
+  const conn = over(socket);
+  const data = randomBytes(8 << 20);
+  const chunks = [];
+  void conn.write(data);
+  const closing = conn.close();
+  for await (const chunk of peer.iterator({ destroyOnReturn: false })) {
+    chunks.push(chunk);
+    peer.write('noise');
+    await new Promise(setImmediate);
+  }
+  peer.end();
+  await closing;
+  expect(digest(Buffer.concat(chunks))).toBe(digest(data));
+});
+
 test('input that nobody reads holds the peer back', async () => {
   const [socket, peer] = await netPair();
   const conn = over(socket);

@@ -176,6 +176,17 @@ describe('ending', () => {
     expect([received, await closed]).toEqual(['a line\n', true]);
   });
 
+  test('input that came before a reset is delivered even if a write meets the reset first', async () => {
+    const [conn, peer] = await connectedPair({ readerCapacity: 100 });
+    const stream = toNodeStream(conn);
+    await peer.write(Buffer.alloc(5000));
+    await peer.flush();
+    peer.abort();
+    stream.write(Buffer.alloc(1 << 20));
+    const { bytes, error } = await drain(stream);
+    expect([bytes.length, error.code]).toEqual([5000, 'ECONNRESET']);
+  });
+
   test('a timeout of the connection is reported after the input has ended', async () => {
     const { stream, peer } = await streamAndPeer({ halfOpenTimeout: 30 });
     peer.end();

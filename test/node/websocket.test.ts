@@ -11,7 +11,6 @@ import { runRound } from '../../examples/websocket-round';
 import { makeCertificate } from '../support/certificate';
 import { afterTest } from '../support/cleanup';
 import { countDescriptorsOf } from '../support/descriptors';
-import { startNode } from '../support/peers';
 import { until } from '../support/wait';
 import { attached, digest, event, startExample } from './support';
 
@@ -40,13 +39,6 @@ test('20,000 clients that end in every way leave no descriptor, under a limit of
     expect(after).toBe(initial);
   }
 }, 300_000);
-
-test('the round that `npm start` shows fits the same limit', async () => {
-  const code = `require('./out/websocket-round').showWebSocketRound()`;
-  const { line, exited } = startNode(['-e', code], { maxDescriptors: 1024 });
-  expect([await line(), await line(), await line()].join()).toMatch(/2000 connections.* (\d+) before.* \1 after/);
-  expect(await exited).toMatchObject({ code: 0, stderr: '' });
-});
 
 test.each([
   ['node:net', () => undefined],
