@@ -24,6 +24,11 @@ export class Deadline {
     return new Deadline(date, direction, keepsAlive);
   }
 
+  /** The same time, with a timer of its own. */
+  copy(): Deadline {
+    return new Deadline(new Date(this.time), this.direction, this.keepsAlive);
+  }
+
   check(): void {
     if (Date.now() >= this.time) throw this.error();
   }

@@ -1,4 +1,5 @@
 import { attempt, onAbort } from '../cancel';
+import type { Deadline } from './deadline';
 
 interface Waiter {
   enter(): void;
@@ -9,6 +10,11 @@ interface Waiter {
 export class Gate {
   private readonly waiters = new Set<Waiter>();
   private held = false;
+  private deadline: Deadline | undefined;
+
+  constructor(deadline?: Deadline) {
+    this.setDeadline(deadline);
+  }
 
   /** Whether a call would run at once. */
   get isOpen(): boolean {
@@ -28,6 +34,7 @@ export class Gate {
     return new Promise((resolve, reject) => {
       const leave = (): void => {
         this.waiters.delete(waiter);
+        if (this.waiters.size === 0) this.deadline?.disarm();
         stopListening();
         onLeave?.();
       };
@@ -45,7 +52,15 @@ export class Gate {
         waiter.refuse(reason);
       });
       this.waiters.add(waiter);
+      this.armDeadline();
     });
+  }
+
+  /** Whoever still waits at that time is refused. */
+  setDeadline(deadline: Deadline | undefined): void {
+    this.deadline?.disarm();
+    this.deadline = deadline?.copy();
+    if (this.waiters.size > 0) this.armDeadline();
   }
 
   hold(): void {
@@ -64,5 +79,9 @@ export class Gate {
   /** Rejects all who wait now. */
   refuseAll(reason: unknown): void {
     for (const waiter of this.waiters) waiter.refuse(reason);
+  }
+
+  private armDeadline(): void {
+    this.deadline?.arm((error) => this.refuseAll(error));
   }
 }

@@ -171,6 +171,7 @@ export class Reader implements IntakeOwner, PortReader {
     const deadline = Deadline.from(date, 'read', this.channel.port === undefined);
     this.deadline?.disarm();
     this.deadline = deadline;
+    this.gate?.setDeadline(deadline);
     if (this.waiting) this.armCancellation();
   }
 

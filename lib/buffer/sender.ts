@@ -25,9 +25,9 @@ export class Sender implements PortWriter {
   sent = 0;
   /** What sending waits for: the port to turn writable, a call to the transport, or the next turn. */
   waitingFor: 'port' | 'transport' | 'turn' | undefined;
+  deadline: Deadline | undefined;
   /** Made when a call first has to wait. */
   protected queue: WriteQueue | undefined;
-  protected deadline: Deadline | undefined;
   /** Whether the room after the ring's bytes is lent out by `reserve`. */
   protected reserved = false;
   protected halted = false;

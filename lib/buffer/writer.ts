@@ -1,5 +1,5 @@
 import { attempt, RESOLVED } from '../cancel';
-import { closedError, codedError, ignore, rangeError } from '../errors';
+import { closedError, codedError, rangeError } from '../errors';
 import type { Transport } from '../transport/transport';
 import { checkInteger } from '../validate';
 import { Deadline } from './deadline';
@@ -72,8 +72,13 @@ export class Writer extends Sender {
     this.gatedBytes += size;
     const enter = (): Promise<void> => (this.sealed ? this.write('') : this.writePayload(payload, signal));
     const written = gate.pass(enter, signal, () => (this.gatedBytes -= size));
-    written.catch(ignore);
-    return written;
+    const receipt = Receipt.create<void>((resolve, reject) => {
+      written.then(resolve, (error: unknown) => {
+        if (signal?.aborted !== true && !this.halted) this.noteRefusal(receipt, error);
+        reject(error);
+      });
+    });
+    return receipt;
   }
 
   tryWrite(data: WriteData): boolean {
@@ -91,7 +96,6 @@ export class Writer extends Sender {
   }
 
   reserve(count: number, signal?: AbortSignal): Promise<Buffer> {
-    checkInteger(count, 'The count to reserve', 0, this.capacity);
     this.checkOpen();
     if (this.reserving !== undefined && this.queue?.includes(this.reserving) === true) {
       throw codedError('ERR_BUSY', 'Another reserve() is waiting');
@@ -165,6 +169,7 @@ export class Writer extends Sender {
     const deadline = Deadline.from(date, 'write', this.channel.port === undefined);
     this.deadline?.disarm();
     this.deadline = deadline;
+    this.gate?.setDeadline(deadline);
     if (!this.idle) this.armDeadline();
   }
 

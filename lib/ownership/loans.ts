@@ -137,7 +137,7 @@ export function lendReader<Inner>(lender: Handle<Inner>, options?: LendOptions):
     const signal = signalOf(options, lendRules);
     const length = options?.length;
     const { reader } = lender.usable();
-    const gate = (reader.gate ??= new Gate());
+    const gate = (reader.gate ??= new Gate(reader.deadline));
     return gate.pass(() => {
       reader.checkIdle();
       gate.hold();
@@ -154,7 +154,7 @@ export function lendWriter<Inner>(lender: Handle<Inner>, options?: WaitOptions):
   return inWriteTurn(lender, options, () => {
     const { writer } = lender.channel;
     writer.checkOpen();
-    (writer.gate ??= new Gate()).hold();
+    (writer.gate ??= new Gate(writer.deadline)).hold();
     const loan = new LeasedWriter(lender.channel, lender.inner);
     loan.role = 'loan';
     return Promise.resolve(loan);

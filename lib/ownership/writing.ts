@@ -3,6 +3,7 @@ import { Payload, type WriteData } from '../buffer/payload';
 import { Receipt } from '../buffer/receipt';
 import { attempt, signalOf, type WaitOptions } from '../cancel';
 import { codedError } from '../errors';
+import { checkInteger } from '../validate';
 import { Handle } from './handle';
 
 /** The gate at which this handle's writing calls have to wait, if a loan is out. */
@@ -70,7 +71,10 @@ export abstract class Writing<Inner> extends Handle<Inner> {
    * `reserve` waits. Cancelling reserves nothing.
    */
   reserve(count: number, options?: WaitOptions): Promise<Buffer> {
-    return inWriteTurn(this, options, (signal) => this.channel.writer.reserve(count, signal));
+    return attempt(() => {
+      checkInteger(count, 'The count to reserve', 0, this.writerCapacity);
+      return inWriteTurn(this, options, (signal) => this.channel.writer.reserve(count, signal));
+    });
   }
 
   /**

@@ -1,6 +1,7 @@
 import { constants } from 'node:os';
 import { setTimeout } from 'node:timers';
 
+import { RESOLVED } from '../cancel';
 import { closedError } from '../errors';
 import { WOULD_BLOCK, type PortClient } from '../transport/port';
 import { EAGAIN, READABLE } from './addon';
@@ -91,6 +92,8 @@ export abstract class SocketInput extends Descriptor implements Receiver {
     if (this.inputEnded || this.fd < 0) return;
     const last = this.drainKernel();
     if (last <= 0) this.onNoInput(last);
+    // No readiness will tell a waiting read of what was just taken from the kernel.
+    if (!this.discarding) void RESOLVED.then(() => this.client?.reader.onReadable());
   }
 
   /** Returns the result of the last read, which is positive only if there was too much. */
