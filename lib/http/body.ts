@@ -1,0 +1,200 @@
+import { constants } from 'node:buffer';
+
+import { EMPTY } from '../buffer/ring';
+import { abortable, RESOLVED, signalOf, waitRules, type WaitOptions } from '../cancel';
+import { closedError, codedError, ignore, rangeError, typeError } from '../errors';
+import { checkBytes, checkOptions, type Rules } from '../validate';
+import type { BodyReader } from './body-reader';
+import { decodeText, knownCharset } from './charset';
+import { checkDecodable, decode, effective } from './codings';
+import { blame, tooLarge } from './errors';
+import { HttpHeaders } from './headers';
+import { parseMultipart, type Part } from './multipart';
+import type { Wire } from './wire';
+
+export interface TextOptions extends WaitOptions {
+  /** For text with no byte-order mark whose Content-Type names no charset. Default UTF-8. */
+  defaultCharset?: string | undefined;
+}
+
+const textRules: Rules<TextOptions> = { ...waitRules, defaultCharset: knownCharset };
+const FIRST_ALLOCATION = 4096;
+
+async function* chunksOf(reader: BodyReader): AsyncGenerator<Buffer> {
+  for (let chunk = await reader.read(); chunk !== null; chunk = await reader.read()) yield chunk;
+}
+
+/**
+ * The body of a message that came in, with its codings undone. It holds the connection's read half until it has
+ * been read to its end or discarded. Reads reject with an `HttpError` if it is cut off, malformed or too large,
+ * and with `ERR_BUSY` while another waits.
+ */
+export class HttpBody implements AsyncIterable<Buffer>, AsyncDisposable {
+  private keepsContentCodings = false;
+  private started = false;
+  private busy = false;
+  private discarded = false;
+  private decoded: AsyncGenerator<Buffer> | undefined;
+  /** Decoded data that is on its way or left over. It outlasts a read that is cancelled. */
+  private ahead: Promise<IteratorResult<Buffer, unknown>> | undefined;
+  private whole: Buffer | undefined;
+
+  /** @internal An empty body has no reader. */
+  constructor(
+    private readonly wire: Wire,
+    private readonly headers: HttpHeaders,
+    private readonly reader: BodyReader | undefined,
+  ) {}
+
+  /** The trailer fields. Empty until the body has been read to its end. */
+  get trailers(): HttpHeaders {
+    return this.reader?.deframer.trailers ?? new HttpHeaders();
+  }
+
+  /** Leaves the content codings in place, and returns this body. Throws `ERR_BUSY` once reading has begun. */
+  raw(): this {
+    if (this.started && !this.keepsContentCodings) throw codedError('ERR_BUSY', 'raw() must come before any read');
+    this.keepsContentCodings = true;
+    return this;
+  }
+
+  /** The next piece, which is yours to keep; null at the end. A cancelled read consumes nothing. */
+  async read(options?: WaitOptions): Promise<Buffer | null> {
+    const signal = signalOf(options);
+    const reader = this.begin();
+    if (reader === undefined) return null;
+    return this.decoded === undefined ? reader.read(options) : this.readDecoded(this.decoded, Infinity, signal);
+  }
+
+  /**
+   * Copies data into `target` and returns the count; 0 at the end. It allocates no buffer, unless there is a
+   * coding to undo. A cancelled read consumes nothing.
+   */
+  async readInto(target: Uint8Array, options?: WaitOptions): Promise<number> {
+    const signal = signalOf(options);
+    checkBytes(target, 'The target');
+    if (target.length === 0) throw rangeError('The target must not be empty');
+    const reader = this.begin();
+    if (reader === undefined) return 0;
+    if (this.decoded === undefined) return reader.readInto(target, options);
+    return (await this.readDecoded(this.decoded, target.length, signal))?.copy(target) ?? 0;
+  }
+
+  /** Leaving the loop early discards the rest. */
+  async *[Symbol.asyncIterator](): AsyncGenerator<Buffer, void, undefined> {
+    let chunk = await this.read();
+    try {
+      for (; chunk !== null; chunk = await this.read()) yield chunk;
+    } finally {
+      if (chunk !== null) this.discard();
+    }
+  }
+
+  /** All that is left, up to `maxBodyBytes`. Later calls give the same bytes. Cancelling discards the body. */
+  async bytes(options?: WaitOptions): Promise<Buffer> {
+    try {
+      signalOf(options);
+      return (this.whole ??= await this.collect(options));
+    } catch (error) {
+      if (options?.signal?.aborted === true) this.discard();
+      throw error;
+    }
+  }
+
+  /**
+   * `bytes()` as text, by its byte-order mark or else the charset of Content-Type. Rejects with
+   * `ERR_HTTP_INVALID_TEXT` if the bytes are not valid in it; `bytes()` still gives them.
+   */
+  async text(options?: TextOptions): Promise<string> {
+    checkOptions(options, textRules);
+    const bytes = await this.bytes({ signal: options?.signal });
+    try {
+      return decodeText(bytes, this.headers.charset ?? options?.defaultCharset);
+    } catch (error) {
+      throw blame(this.wire.peer, error);
+    }
+  }
+
+  /** `bytes()` as a multipart body of any subtype, of up to `maxParts` parts. */
+  async parts(options?: WaitOptions): Promise<Part[]> {
+    const bytes = await this.bytes(options);
+    return parseMultipart(bytes, this.headers, this.wire.settings.maxParts, this.wire.peer);
+  }
+
+  /**
+   * Gives up the rest; reads then reject with `ERR_CLOSED`. A client keeps the connection only if the rest has
+   * arrived already. A server skips it after the response.
+   */
+  discard(): void {
+    if (this.discarded) return;
+    this.discarded = true;
+    this.decoded?.return(undefined).catch(ignore);
+    this.reader?.discard();
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    this.discard();
+    return RESOLVED;
+  }
+
+  /** @internal What a message must say to send this body on as it came; undefined if there is none. */
+  describe(): { length: number | undefined; contentEncoding: string | undefined } | undefined {
+    if (this.reader === undefined) return undefined;
+    if (this.started || this.discarded) throw typeError('A body that was read from or discarded cannot be sent on');
+    const { framing } = this.reader.deframer;
+    const length = typeof framing === 'number' ? framing : undefined;
+    return { length, contentEncoding: this.headers.get('content-encoding') };
+  }
+
+  private begin(): BodyReader | undefined {
+    const { reader, headers } = this;
+    if (reader?.failure !== undefined) throw reader.failure.error;
+    if (this.discarded && reader !== undefined) throw closedError('The body has been discarded');
+    if (this.started || reader === undefined) return reader;
+    this.started = true;
+    const { codings, maxBodyBytes } = this.wire.settings;
+    const names = effective([...(this.keepsContentCodings ? [] : headers.contentCodings), ...headers.transferCodings]);
+    try {
+      checkDecodable(names, codings, 415);
+    } catch (error) {
+      throw reader.fail(error);
+    }
+    if (names.length > 0) this.decoded = decode(chunksOf(reader), names, codings, maxBodyBytes);
+    return reader;
+  }
+
+  private async readDecoded(from: AsyncGenerator<Buffer>, most: number, signal?: AbortSignal): Promise<Buffer | null> {
+    if (this.busy) throw codedError('ERR_BUSY', 'Another read of the body is waiting');
+    this.busy = true;
+    try {
+      this.ahead ??= from.next().catch((error: unknown) => Promise.reject(this.reader?.fail(error)));
+      const next = await abortable(this.ahead, signal);
+      if (next.done === true) return null;
+      this.ahead = next.value.length > most ? Promise.resolve({ value: next.value.subarray(most) }) : undefined;
+      return next.value.subarray(0, most);
+    } finally {
+      this.busy = false;
+    }
+  }
+
+  private async collect(options: WaitOptions | undefined): Promise<Buffer> {
+    const reader = this.begin();
+    if (reader === undefined) return EMPTY;
+    const { maxBodyBytes } = this.wire.settings;
+    const { framing, remaining } = reader.deframer;
+    const known = typeof framing === 'number' && this.decoded === undefined ? remaining : undefined;
+    // Memory follows the data that has arrived, not the length that was announced.
+    const most = Math.min(known ?? Infinity, maxBodyBytes + 1, constants.MAX_LENGTH);
+    let buffer = Buffer.allocUnsafe(Math.min(most, FIRST_ALLOCATION));
+    for (let length = 0; (known ?? length) <= maxBodyBytes;) {
+      if (length === known) return buffer;
+      if (length === buffer.length) buffer = Buffer.concat([buffer], Math.min(most, 4 * length));
+      const count = await this.readInto(buffer.subarray(length), options);
+      if (count === 0) return buffer.subarray(0, length);
+      length += count;
+    }
+    const error = reader.fail(tooLarge(413, 'The body', 'maxBodyBytes', maxBodyBytes));
+    this.discard();
+    throw error;
+  }
+}

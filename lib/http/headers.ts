@@ -1,0 +1,201 @@
+import { inspect } from 'node:util';
+
+import { typeError } from '../errors';
+import { mustBe, show, type Rule } from '../validate';
+import { malformed } from './errors';
+import { isFieldText, isToken, membersOf, parseMediaType } from './syntax';
+
+/** An array stands for a repeated field, and `undefined` for none. */
+export type HeaderValue = string | number | readonly (string | number)[] | undefined;
+
+/** Fields by name, or as pairs of name and value. */
+export type HeadersInit = Readonly<Record<string, HeaderValue>> | Iterable<readonly [string, HeaderValue]>;
+
+const DIGITS = /^\d+$/;
+const HOP_BY_HOP = [
+  'connection',
+  'keep-alive',
+  'proxy-authenticate',
+  'proxy-authorization',
+  'proxy-connection',
+  'te',
+  'transfer-encoding',
+  'upgrade',
+];
+
+export const headersRule: Rule = (value, name) => {
+  if (typeof value !== 'object' || value === null) throw mustBe(name, 'an object, or pairs of name and value', value);
+};
+
+function isNamed(name: string, lowerCase: string): boolean {
+  return name.length === lowerCase.length && name.toLowerCase() === lowerCase;
+}
+
+function keyOf(name: unknown): string {
+  if (typeof name !== 'string') throw mustBe('A header name', 'a string', name);
+  return name.toLowerCase();
+}
+
+function checkedValue(name: string, value: unknown): string {
+  if (typeof value === 'number' && Number.isFinite(value)) return String(value);
+  if (typeof value !== 'string') throw mustBe(`Header "${name}"`, 'a string or a number', value);
+  if (isFieldText(value)) return value;
+  throw typeError(`Header "${name}" must not hold CR, LF, NUL, another control character or one above U+00FF`);
+}
+
+/**
+ * Header or trailer fields, in order, with their spelling and repeats. Names match in any letter case. Each
+ * character of a value is one byte on the wire. Adding a field that could not be sent throws a `TypeError`.
+ */
+export class HttpHeaders implements Iterable<[string, string]> {
+  /** @internal Names and values in turn. Whoever pushes here has checked them. */
+  fields: string[] = [];
+
+  constructor(init?: HeadersInit) {
+    if (init === undefined) return;
+    headersRule(init, 'The headers');
+    if (init instanceof HttpHeaders) {
+      this.fields = init.fields.slice();
+    } else if (Symbol.iterator in init) {
+      for (const pair of init as Iterable<unknown>) {
+        if (!Array.isArray(pair) || pair.length !== 2) throw mustBe('A header', 'a pair of name and value', pair);
+        this.append(pair[0] as string, pair[1] as HeaderValue);
+      }
+    } else {
+      for (const name of Object.keys(init)) this.append(name, init[name]);
+    }
+  }
+
+  /** The number of fields, counting repeats. */
+  get size(): number {
+    return this.fields.length / 2;
+  }
+
+  /** Content-Length. Throws `ERR_HTTP_MALFORMED` if it is not a number, or is repeated with another. */
+  get contentLength(): number | undefined {
+    const value = this.joined('content-length');
+    if (value === undefined) return undefined;
+    const [first = '', ...others] = membersOf(value);
+    if (others.some((other) => other !== first)) throw malformed(`The Content-Length values differ: ${show(value)}`);
+    if (DIGITS.test(first) && Number.isSafeInteger(Number(first))) return Number(first);
+    throw malformed(`Content-Length is not a valid length: ${show(value)}`);
+  }
+
+  /** The content codings, in the order in which they were applied. */
+  get contentCodings(): string[] {
+    return this.list('content-encoding');
+  }
+
+  /** The transfer codings, in the order in which they were applied. */
+  get transferCodings(): string[] {
+    return this.list('transfer-encoding');
+  }
+
+  /** Content-Type without its parameters, in lower case. */
+  get mediaType(): string | undefined {
+    return parseMediaType(this.getAll('content-type').at(-1))?.essence;
+  }
+
+  /** The `charset` of Content-Type, in lower case. */
+  get charset(): string | undefined {
+    return this.typeParameter('charset')?.toLowerCase();
+  }
+
+  /** The `boundary` of Content-Type. */
+  get boundary(): string | undefined {
+    return this.typeParameter('boundary');
+  }
+
+  has(name: string): boolean {
+    return this.get(name) !== undefined;
+  }
+
+  /** The field's values joined by `, `. Use `getAll` for Set-Cookie. */
+  get(name: string): string | undefined {
+    return this.joined(keyOf(name));
+  }
+
+  getAll(name: string): string[] {
+    const key = keyOf(name);
+    return this.fields.filter((_value, at) => at % 2 === 1 && isNamed(this.fields[at - 1] as string, key));
+  }
+
+  /** The members of a comma-separated field of tokens, such as Connection, in lower case. */
+  list(name: string): string[] {
+    const value = this.get(name);
+    return value === undefined ? [] : membersOf(value).filter((member) => member !== '');
+  }
+
+  append(name: string, value: HeaderValue): this {
+    if (typeof name !== 'string' || !isToken(name)) throw mustBe('A header name', 'a token', name);
+    if (Array.isArray(value)) {
+      for (const each of value.map((item) => checkedValue(name, item))) this.fields.push(name, each);
+    } else if (value !== undefined) {
+      this.fields.push(name, checkedValue(name, value));
+    }
+    return this;
+  }
+
+  /** Replaces all fields of that name, in the place of the first. */
+  set(name: string, value: HeaderValue): this {
+    const added = new HttpHeaders().append(name, value).fields;
+    const key = keyOf(name);
+    const first = this.fields.findIndex((field, at) => at % 2 === 0 && isNamed(field, key));
+    this.delete(name);
+    this.fields.splice(first < 0 ? this.fields.length : first, 0, ...added);
+    return this;
+  }
+
+  /** Removes all fields of that name. */
+  delete(name: string): this {
+    const key = keyOf(name);
+    return this.remove((field) => isNamed(field, key));
+  }
+
+  /** A copy for a proxy to pass on: without the fields that concern one connection, or that Connection names. */
+  endToEnd(): HttpHeaders {
+    const dropped = new Set([...HOP_BY_HOP, ...this.list('connection')]);
+    return new HttpHeaders(this).remove((name) => dropped.has(name.toLowerCase()));
+  }
+
+  *[Symbol.iterator](): IterableIterator<[string, string]> {
+    for (let at = 0; at < this.fields.length; at += 2) yield [this.fields[at] as string, this.fields[at + 1] as string];
+  }
+
+  toJSON(): [string, string][] {
+    return [...this];
+  }
+
+  /** @internal */
+  [inspect.custom](): string {
+    return `HttpHeaders ${inspect(this.toJSON())}`;
+  }
+
+  /** @internal `get`, for a name that is in lower case already. */
+  joined(key: string): string | undefined {
+    const { fields } = this;
+    let value: string | undefined;
+    for (let at = 0; at < fields.length; at += 2) {
+      if (!isNamed(fields[at] as string, key)) continue;
+      value = value === undefined ? fields[at + 1] : `${value}, ${fields[at + 1] as string}`;
+    }
+    return value;
+  }
+
+  /** @internal The field lines and the empty line after them. */
+  serialize(): string {
+    const { fields } = this;
+    let text = '';
+    for (let at = 0; at < fields.length; at += 2) text += `${fields[at] as string}: ${fields[at + 1] as string}\r\n`;
+    return `${text}\r\n`;
+  }
+
+  private remove(matches: (name: string) => boolean): this {
+    this.fields = this.fields.filter((_field, at, fields) => !matches(fields[at - (at % 2)] as string));
+    return this;
+  }
+
+  private typeParameter(name: string): string | undefined {
+    return parseMediaType(this.getAll('content-type').at(-1))?.params.get(name) ?? undefined;
+  }
+}

@@ -1,0 +1,87 @@
+import { EMPTY } from '../buffer/ring';
+import { malformed, tooLarge } from './errors';
+import { CR, DELETE, LF, SPACE, TAB } from './syntax';
+
+/**
+ * Finds the end of a head or of a trailer section, in input that comes in pieces of any size. It looks at each
+ * byte once, and copies only a section that is spread over several pieces.
+ */
+export class SectionScanner {
+  private text: string | undefined;
+  private kept: Buffer = EMPTY;
+  private keptLength = 0;
+  /** Bytes taken for this section, with the empty lines before it. */
+  private size = 0;
+  private lineIsEmpty = true;
+  private afterCr = false;
+  private begun = false;
+
+  constructor(
+    private readonly kind: 'head' | 'trailer section',
+    private readonly limit: number,
+  ) {}
+
+  /** Whether a part of a section has come. Empty lines before a head do not count. */
+  get started(): boolean {
+    return this.begun;
+  }
+
+  /** Takes bytes from `offset` on, up to the end of the section at most, and returns the offset after them. */
+  scan(bytes: Buffer, offset: number): number {
+    const stop = Math.min(bytes.length, offset + this.limit - this.size);
+    let { lineIsEmpty, afterCr, begun } = this;
+    let start = offset;
+    for (let at = offset; at < stop; at++) {
+      const byte = bytes[at] as number;
+      if (afterCr) {
+        if (byte !== LF) throw malformed(`The ${this.kind} has a CR without an LF`);
+        if (lineIsEmpty && (begun || this.kind !== 'head')) return this.complete(bytes, start, at + 1);
+        if (!begun) start = at + 1;
+        afterCr = false;
+        lineIsEmpty = true;
+      } else if ((byte >= SPACE && byte !== DELETE) || byte === TAB) {
+        lineIsEmpty = false;
+        begun = true;
+      } else if (byte === CR) {
+        afterCr = true;
+      } else {
+        const what = byte === LF ? 'an LF without a CR' : `the control byte 0x${byte.toString(16).padStart(2, '0')}`;
+        throw malformed(`The ${this.kind} has ${what}`);
+      }
+    }
+    if (stop < bytes.length) throw tooLarge(431, `The ${this.kind}`, 'maxHeadBytes', this.limit);
+    this.size += stop - offset;
+    this.lineIsEmpty = lineIsEmpty;
+    this.afterCr = afterCr;
+    this.begun = begun;
+    if (begun) this.keep(bytes, start, stop);
+    return stop;
+  }
+
+  /** The section, once it is whole: lines that end in CRLF and hold no other control byte than tab. */
+  take(): string | undefined {
+    const { text } = this;
+    this.text = undefined;
+    return text;
+  }
+
+  private complete(bytes: Buffer, start: number, end: number): number {
+    if (this.keptLength === 0) {
+      this.text = bytes.toString('latin1', start, end - 2);
+    } else {
+      this.keep(bytes, start, end);
+      this.text = this.kept.toString('latin1', 0, this.keptLength - 2);
+      this.kept = EMPTY;
+    }
+    this.size = this.keptLength = 0;
+    this.begun = this.afterCr = false;
+    this.lineIsEmpty = true;
+    return end;
+  }
+
+  private keep(bytes: Buffer, start: number, end: number): void {
+    const length = this.keptLength + end - start;
+    if (length > this.kept.length) this.kept = Buffer.concat([this.kept], 2 * length);
+    this.keptLength += bytes.copy(this.kept, this.keptLength, start, end);
+  }
+}

@@ -1,0 +1,74 @@
+import { MIMEType } from 'node:util';
+
+export const TAB = 0x09;
+export const LF = 0x0a;
+export const CR = 0x0d;
+export const SPACE = 0x20;
+export const DELETE = 0x7f;
+
+/** The source of a pattern for RFC 9110's `token`. */
+export const TOKEN = "[!#$%&'*+.^_`|~0-9A-Za-z-]+";
+
+const WHOLE_TOKEN = new RegExp(`^${TOKEN}$`);
+const NOT_FIELD_TEXT = /[^\t\x20-\x7e\x80-\xff]/;
+const VISIBLE_ASCII = /^[\x21-\x7e]+$/;
+const HOST_NAME = "(?:\\[[\\w:.%~-]+\\]|[\\w.~%!$&'()*+,;=-]+)";
+const HOST = new RegExp(`^(?:${HOST_NAME}(?::\\d*)?)?$`);
+const AUTHORITY_FORM = new RegExp(`^${HOST_NAME}:\\d+$`);
+const ABSOLUTE_FORM = /^[a-z][a-z\d+.-]*:\/\/([^/?#]+)/i;
+
+export function isToken(text: string): boolean {
+  return WHOLE_TOKEN.test(text);
+}
+
+/** Whether `text` can be a field's value or a reason phrase, at one byte for each character. */
+export function isFieldText(text: string): boolean {
+  return !NOT_FIELD_TEXT.test(text);
+}
+
+export function isHost(text: string): boolean {
+  return HOST.test(text);
+}
+
+/** The host and port that a target names, if it is in absolute form or the method is CONNECT. */
+export function authorityOf(method: string, target: string): string | undefined {
+  return method === 'CONNECT' ? target : ABSOLUTE_FORM.exec(target)?.[1];
+}
+
+/** Whether `target` has one of the forms that RFC 9112 section 3.2 allows for `method`. */
+export function isTarget(method: string, target: string): boolean {
+  if (!VISIBLE_ASCII.test(target)) return false;
+  if (method === 'CONNECT') return AUTHORITY_FORM.test(target);
+  if (target.startsWith('/')) return true;
+  if (target === '*') return method === 'OPTIONS';
+  const authority = authorityOf(method, target);
+  return authority !== undefined && isHost(authority);
+}
+
+function isBlank(code: number): boolean {
+  return code === SPACE || code === TAB;
+}
+
+/** `text[start..end)` without spaces and tabs at its ends. `String.trim` would also take the byte 0xA0. */
+export function trimmed(text: string, start: number = 0, end: number = text.length): string {
+  let from = start;
+  let to = end;
+  while (from < to && isBlank(text.charCodeAt(from))) from++;
+  while (to > from && isBlank(text.charCodeAt(to - 1))) to--;
+  return text.slice(from, to);
+}
+
+/** The members of a comma-separated list, in lower case, empty ones included. */
+export function membersOf(list: string): string[] {
+  return list.split(',').map((member) => trimmed(member).toLowerCase());
+}
+
+/** A media type with its parameters; undefined if `value` is none. */
+export function parseMediaType(value: string | undefined): MIMEType | undefined {
+  if (value === undefined) return undefined;
+  try {
+    return new MIMEType(value);
+  } catch {
+    return undefined;
+  }
+}
