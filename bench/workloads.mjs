@@ -75,7 +75,7 @@ export const workloads = {
     describe: ({ conns }) => `wrk, keep-alive, ${connections(conns)}`,
     metric: perCpuSecond('requests'),
     load: { mode: 'wrk', conns: 100 },
-    servers: { net: 'http' },
+    servers: { bufduplex: 'http', net: 'http' },
     labels: { net: 'node:http' },
     targets: { net: 2 },
   },

@@ -1,6 +1,6 @@
 // The servers under test: the public API with default options, written as a user would write them.
 const { connect, relay, serve } = require('bufduplex');
-const { address, launch, upstream } = require('./launch.cjs');
+const { address, greeting, launch, upstream } = require('./launch.cjs');
 
 async function echo(conn) {
   for (let view; (view = await conn.fillBuf()).length > 0; conn.consume(view.length)) await conn.write(view);
@@ -31,6 +31,10 @@ async function forwardThroughBuffers(conn) {
   }
 }
 
+function greet() {
+  return { status: 200, headers: { 'Content-Type': 'text/plain' }, body: greeting };
+}
+
 // A server loads only the modules that it uses, so that the others do not weigh on its heap.
 launch({
   echo: () => serve(address, echo),
@@ -38,4 +42,5 @@ launch({
   relay: () => serve(address, forward),
   buffers: () => serve(address, forwardThroughBuffers),
   websocket: () => require('bufduplex/node').attach(require('./websocket.cjs').createWebSocketEcho(), address),
+  http: () => serve(address, require('bufduplex/http').httpHandler(greet)),
 });
