@@ -32,6 +32,8 @@ export class Channel implements PortClient, Watched {
   /** Whether `close`, `shutdown` or `abort` was called. */
   closedByOwner = false;
   released = false;
+  /** Whether `close` has been called on a transport that has no port. No read may start after that. */
+  closingTransport = false;
   /** The first failure. */
   error: unknown;
   /** Whether a call has failed with `error`. */
@@ -295,6 +297,7 @@ export class Channel implements PortClient, Watched {
     const sent = writer.gate !== undefined && writer.hasGatedWrites ? writer.gate.pass(seal) : attempt(seal);
     if (sent !== RESOLVED) await sent;
     if (this.released) return;
+    this.closingTransport = port === undefined;
     this.reader.readAhead = 0;
     this.reader.intake?.cancel();
     await (atOnce && port !== undefined ? port.closeAtOnce() : this.transport.close());

@@ -297,7 +297,7 @@ export class Reader implements IntakeOwner, PortReader {
 
   private fillAhead(): void {
     const room = Math.min(this.readAhead - this.ring.length, Math.max(this.capacity, SMALL_READ));
-    const open = !this.ended && this.error === undefined && !this.channel.released;
+    const open = !this.ended && this.error === undefined && !this.channel.released && !this.channel.closingTransport;
     if (open && room > 0 && !this.ring.detached) this.fill(room);
     else this.channel.port?.pauseInput();
   }
