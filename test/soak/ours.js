@@ -11,22 +11,17 @@ function cancelSoon(dice) {
   return { signal: controller.signal };
 }
 
-const scratch = [];
-
 /** Each returns the bytes that it consumed, which are none only at the end. `most` is at least 1. */
 const READS = {
   read: (reader, { options }) => reader.read(options),
   readExact: (reader, { dice, most, options }) => reader.readExact(dice.piece(most), options),
   readUntil: (reader, { dice, options }) => reader.readUntil(dice.below(256), options),
-  async readInto(reader, { dice, options }) {
-    const memory = scratch.pop() ?? Buffer.alloc(100_000);
-    try {
-      const target = memory.subarray(0, 2 + dice.piece(memory.length - 2));
-      const targets = dice.chance(30) ? [target.subarray(0, 1), target.subarray(1)] : target;
-      return Buffer.from(target.subarray(0, await reader.readInto(targets, options)));
-    } finally {
-      scratch.push(memory);
-    }
+  async readInto(reader, { dice, most, options }) {
+    const target = Buffer.allocUnsafe(
+      2 + (dice.chance(10) ? reader.readerCapacity : dice.piece(Math.min(most, 100_000))),
+    );
+    const targets = dice.chance(30) ? [target.subarray(0, 1), target.subarray(1)] : target;
+    return target.subarray(0, await reader.readInto(targets, options));
   },
   async fillBuf(reader, { dice, options }) {
     const view = await reader.fillBuf(options);
