@@ -45,7 +45,9 @@ function startProxy({ listen, to, reusePort, maxConnections, connectTimeout, idl
   return serve({ ...listen, reusePort, maxConnections, onError }, async (client) => {
     // A client that is reset, by its peer or by the end of the grace, no longer needs its upstream.
     const gone = new AbortController();
-    void client.closed.then((error) => gone.abort(error));
+    void client.closed.then((error) => {
+      if (error !== undefined) gone.abort(error);
+    });
     await using upstream = await connect({ ...to, connectTimeout, signal: gone.signal });
     await relay(client, upstream, { idleTimeout });
   });

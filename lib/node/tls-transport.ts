@@ -99,6 +99,18 @@ export class TlsTransport extends StreamTransport {
     return super.progress + (socket === undefined ? 0 : socket.progress - socket.bytesRead);
   }
 
+  /** Makes the socket below keep the process alive, as it does at first. */
+  ref(): this {
+    socketUnder(this)?.ref();
+    return this;
+  }
+
+  /** Lets the process exit while the socket below is open. */
+  unref(): this {
+    socketUnder(this)?.unref();
+    return this;
+  }
+
   /** @internal close_notify and the FIN have left. */
   protected override async release(): Promise<void> {
     this.releasing = true;

@@ -10,7 +10,7 @@ import { startTls } from 'bufduplex/node';
 import { makeCertificate } from '../support/certificate';
 import { afterTest } from '../support/cleanup';
 import { trackSocket } from '../support/descriptors';
-import { connectedPair, drain, withNodePeer } from '../support/peers';
+import { connectedPair, drain, startNode, withNodePeer } from '../support/peers';
 import { failureOf } from '../support/wait';
 import { dial, digest, listenOnNode } from './support';
 
@@ -194,6 +194,18 @@ test('it runs over any transport, TLS included', async () => {
   const [received] = await Promise.all([pair[1].readToEnd(), pair[0].close()]);
   expect(String(received)).toBe('deep');
   pair[1].abort();
+});
+
+test('unref() lets the process exit, and ref() holds it again', async () => {
+  const code = `const { startTls } = require('bufduplex/node');
+    const options = JSON.parse(process.env.OPTIONS);
+    Promise.all(require('bufduplex').socketPair().map((conn, side) => startTls(conn, options[side]))).then((pair) => {
+      pair.forEach(({ inner }) => inner.unref());
+      pair[0].inner.ref();
+      setTimeout(() => { console.log('held'); pair[0].inner.unref(); }, 50).unref();
+    });`;
+  const { line, exited } = startNode(['-e', code], { env: { OPTIONS: JSON.stringify([asClient, asServer]) } });
+  expect([await line(), await exited]).toEqual(['held', { code: 0, signal: null, stderr: '' }]);
 });
 
 test('it inherits the settings below, and takes its own', async () => {
