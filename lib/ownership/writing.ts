@@ -62,7 +62,10 @@ export abstract class Writing<Inner> extends Handle<Inner> {
    * capacity. It throws where `write` would reject.
    */
   tryWrite(data: WriteData): boolean {
-    return closedGate(this) === undefined && this.channel.writer.tryWrite(data);
+    if (closedGate(this) === undefined) return this.channel.writer.tryWrite(data);
+    // Bad data is refused all the same.
+    new Payload(data);
+    return false;
   }
 
   /**
