@@ -1,7 +1,8 @@
 // An LD_PRELOAD library that makes the addon's system calls fail, and counts them. Node's own calls pass through.
 //
 // SHIM_FAULTS is a list of call:fault:percent, such as "recv:4:30 send:0:50". A fault is an errno, or 0 for a short
-// count. At exit, standard error gets a line "shim CALL CALLS FAULTS" for each call. Only one thread may use the addon.
+// count. The first call always fails, so that even a rare one is tested. At exit, standard error gets a line
+// "shim CALL CALLS FAULTS" for each call. Only one thread may use the addon.
 
 #include <dlfcn.h>
 #include <fcntl.h>
@@ -54,7 +55,8 @@ class Hook {
   // Returns true, with errno set, to fail the call. Otherwise it may lower `size`.
   bool fails(size_t* size = nullptr) {
     ++calls_;
-    const auto rule = std::find_if(rules_.begin(), rules_.end(), [](Rule each) { return roll(100) < each.percent; });
+    const auto strikes = [&](Rule each) { return faults_ == 0 || roll(100) < each.percent; };
+    const auto rule = std::find_if(rules_.begin(), rules_.end(), strikes);
     if (rule == rules_.end()) return false;
     if (rule->fault != kShort) {
       ++faults_;

@@ -96,17 +96,9 @@ class Witness {
     this.expected = expected;
   }
 
-  get missing() {
-    return this.expected.length - this.report.received;
-  }
-
-  check(bytes) {
+  take(bytes) {
     const { received } = this.report;
     if (!this.expected.subarray(received, received + bytes.length).equals(bytes)) this.report.corrupt = true;
-  }
-
-  take(bytes) {
-    this.check(bytes);
     this.report.received += bytes.length;
   }
 

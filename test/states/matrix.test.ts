@@ -1,15 +1,10 @@
-import { readFileSync } from 'node:fs';
-import { join } from 'node:path';
-
-import { ROOT } from '../support/peers';
 import { CALLS, expectedOutcomes } from './calls';
+import { membersOf } from './declarations';
 import { DONE, outcomeOf } from './outcome';
-import { enter, STATES } from './states';
+import { enter, HOLDERS, statesOf } from './states';
 
-const LACKS = { duplexer: [], halves: ['relayed'], loans: ['relayed', 'input lent', 'output lent'] };
-
-describe.each(Object.keys(LACKS))('every call on the %s', (holder) => {
-  test.each(Object.keys(STATES).filter((state) => !LACKS[holder].includes(state)))('when %s', async (state) => {
+describe.each(Object.keys(HOLDERS))('every call on the %s', (holder) => {
+  test.each(statesOf(holder))('when %s', async (state) => {
     const expected = expectedOutcomes(state, holder);
     const outcomes = {};
     for (const name of Object.keys(expected)) {
@@ -28,11 +23,7 @@ describe.each(Object.keys(LACKS))('every call on the %s', (holder) => {
 });
 
 test('the table has every public member of a duplexer', () => {
-  const members = ['handle', 'reading', 'writing', 'duplexer'].flatMap((file) => {
-    const declarations = readFileSync(join(ROOT, `dist/ownership/${file}.d.ts`), 'utf8');
-    const body = /^export declare (?:abstract )?class .*?^}/ms.exec(declarations)[0];
-    return [...body.matchAll(/^ {4}(?:get |readonly )?([\w.[\]]+)[(:<]/gm)].map(([, name]) => name);
-  });
+  const members = ['Handle', 'Reading', 'Writing', 'BufDuplexer'].flatMap(membersOf);
   expect(members).toContain('readExact');
-  expect(members.filter((name) => name !== 'constructor' && !(name in CALLS))).toEqual([]);
+  expect(members.filter((name) => !(name in CALLS))).toEqual([]);
 });

@@ -56,6 +56,12 @@ export const STATES = {
   },
 };
 
+const OUT_OF_REACH = { duplexer: [], halves: ['relayed'], loans: ['relayed', 'input lent', 'output lent'] };
+
+export function statesOf(holder) {
+  return Object.keys(STATES).filter((state) => !OUT_OF_REACH[holder].includes(state));
+}
+
 export async function enter(state, holder = 'duplexer') {
   const [conn, peer] = await connectedPair();
   await peer.write(INPUT);
