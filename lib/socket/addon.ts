@@ -80,6 +80,9 @@ export function openAddon(dispatch: (count: number) => void): Verbs {
   if (process.platform === 'win32') throw unavailable('Windows is not supported', `Run under WSL, ${wrapNodeNet}`);
   // Bun aborts the process in uv_poll_init.
   if (process.versions.bun !== undefined) throw unavailable("Bun lacks libuv's polling", `Run on Node, ${wrapNodeNet}`);
+  // Deno ends the process for want of uv_prepare_init, and does not run check handles each turn.
+  if (process.versions.deno !== undefined)
+    throw unavailable("Deno lacks libuv's loop phases", `Run on Node, ${wrapNodeNet}`);
   try {
     // eslint-disable-next-line @typescript-eslint/no-require-imports -- loaded on first use, so importing never fails
     const load = require('node-gyp-build') as (root: string) => Addon;
