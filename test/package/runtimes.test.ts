@@ -23,9 +23,3 @@ test('the arm64 binary runs a relay under qemu', async () => {
   const node = ['qemu-aarch64', '-L', '/usr/aarch64-linux-gnu', executable('Node 20 for arm64')];
   expect(await reportOf([...node, 'by-require.cjs'], project)).toEqual(relayedBy(project, prebuilt('arm64')));
 });
-
-test('Deno runs a relay', async () => {
-  const deno = [executable('Deno'), 'run', '--allow-env', '--allow-read', '--allow-ffi', '--allow-sys'];
-  const env = { DENO_DIR: inWorkspace('deno-cache'), DENO_NO_UPDATE_CHECK: '1' };
-  expect(await reportOf([...deno, 'by-import.mjs'], project, env)).toEqual(relayedBy(project, prebuilt()));
-});

@@ -72,3 +72,10 @@ test('on Bun', async () => {
   const env = { DO_NOT_TRACK: '1', BUN_RUNTIME_TRANSPILER_CACHE_PATH: '0' };
   expect(await refusalOf([executable('Bun'), '--no-install'], project, env)).toMatch(/Bun.*Node/s);
 });
+
+test('on Deno', async () => {
+  const project = await installTarball();
+  const deno = [executable('Deno'), 'run', '--allow-env', '--allow-read', '--allow-net=127.0.0.1'];
+  const env = { DENO_DIR: inWorkspace('deno-cache'), DENO_NO_UPDATE_CHECK: '1' };
+  expect(await refusalOf(deno, project, env)).toMatch(/Deno.*Node/s);
+});
