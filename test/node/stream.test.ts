@@ -59,7 +59,7 @@ describe('data', () => {
   );
 
   test('a peer that does not read holds writes back until it does', async () => {
-    const { stream, peer, conn } = await streamAndPeer();
+    const { stream, peer, conn } = await streamAndPeer({}, { highWaterMark: 1024 });
     await fill(stream);
     const drained = once(stream, 'drain');
     expect(stream.bytesWritten - conn.inner.bytesWritten).toBeLessThan(256 << 10);
