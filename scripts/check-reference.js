@@ -7,7 +7,7 @@ const ts = require('typescript');
 const { readPublicApi, walk } = require('./public-api');
 
 const REFERENCE = 'docs/reference.md';
-const CODE = /\b(?:ERR|BUFDUPLEX)_[A-Z0-9_]+/g;
+const CODE = /\b(?:ERR|BUFDUPLEX)(?:_[A-Z0-9]+)+\b/g;
 
 function publicNames() {
   const { entries, declarations } = readPublicApi('.');
