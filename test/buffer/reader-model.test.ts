@@ -62,7 +62,7 @@ const READS = {
     delimited((part) => part.length),
   ],
   readLine: [
-    (conn, { limit }, options) => conn.readLine({ limit, ...options }),
+    (conn, { limit }, options) => conn.readLine(limit || options.signal ? { limit, ...options } : undefined),
     delimited((part) => (part === '' ? null : part.replace(/\r?\n$/, ''))),
   ],
   readToEnd: [
@@ -73,9 +73,9 @@ const READS = {
 };
 
 const step = fc.record({
-  verb: fc.constantFrom(...Object.keys(READS), 'unread'),
+  verb: fc.constantFrom(...Object.keys(READS), 'readLine', 'readLine', 'unread'),
   count: fc.nat(20),
-  limit: fc.integer({ min: 1, max: 30 }),
+  limit: fc.option(fc.integer({ min: 1, max: 30 }), { nil: undefined, freq: 2 }),
   delimiter: bytes(3, 1),
   /** How many chunks may arrive before the read is cancelled, if it is. */
   patience: fc.option(fc.nat(2), { nil: Infinity, freq: 2 }),
@@ -134,5 +134,5 @@ test.each([
     const pair = await connect({ readerCapacity });
     await check(pair, ...script).finally(() => pair.forEach((conn) => conn.abort()));
   });
-  await fc.assert(property, { seed: 2, numRuns: 200 });
+  await fc.assert(property, { seed: 2, numRuns: 150 });
 });

@@ -92,8 +92,10 @@ describe('UnownedWriteBuffer', () => {
   test('reports a bad write that nobody awaited at the next call', async () => {
     const sink = recording();
     const buffer = new UnownedWriteBuffer();
+    void buffer.write(sink, Buffer.alloc(1 << 16));
     void buffer.write(sink, 42);
     await expect(buffer.flush(sink)).rejects.toThrow('not 42');
+    await buffer.flush(sink);
     void buffer.write('sink', 'text');
     await expect(buffer.flush(recording())).rejects.toThrow('has no writeSome()');
   });

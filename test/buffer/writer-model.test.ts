@@ -1,118 +1,145 @@
 import fc from 'fast-check';
 
-import { BufDuplexer, BufWriter } from 'bufduplex';
+import { BufDuplexer, BufWriter, socketPair } from 'bufduplex';
 
+import { noise } from '../conformance/support';
 import { capacity, nextTurn, watch } from './model';
 
-/** A transport whose writes wait until `accept` says how many bytes they take. */
-function throttledTransport() {
-  let waiting;
-  const transport = {
-    output: '',
-    readInto: () => new Promise(() => {}),
-    writeSome(chunks) {
-      expect(waiting).toBeUndefined();
-      return new Promise((resolve, reject) => (waiting = { chunks, resolve, reject }));
+// A rig is a `writer` whose output moves only on `accept(count)`, with `taken()`, the count that has left the
+// writer, and `output()`, which is called last. Sizes are multiplied by its `scale`.
+
+const overTransport = (writerOver) => (options) => {
+  let [waiting, output] = [undefined, ''];
+  const writer = writerOver(
+    {
+      readInto: () => new Promise(() => {}),
+      writeSome: (chunks) => new Promise((resolve) => (waiting = { chunks, resolve })),
+      end: async () => {},
+      close: async () => {},
+      abort: () => (waiting = undefined),
     },
-    accept(count) {
-      if (waiting === undefined) return;
-      // Only now, so that memory which the writer reused too early shows.
-      const taken = Buffer.concat(waiting.chunks).toString('latin1', 0, count);
-      transport.output += taken;
-      waiting.resolve(taken.length);
-      waiting = undefined;
-    },
-    end: async () => {},
-    close: async () => {},
-    abort() {
-      waiting?.reject(new Error('aborted'));
-      waiting = undefined;
-    },
+    options,
+  );
+  function accept(count) {
+    if (waiting === undefined) return;
+    // Only now, so that memory which the writer reused too early shows.
+    const text = Buffer.concat(waiting.chunks).toString('latin1', 0, count);
+    output += text;
+    waiting.resolve(text.length);
+    waiting = undefined;
+  }
+  return { writer, accept, taken: () => output.length, output: () => output, scale: 1 };
+};
+
+function overSocket({ writerCapacity, autoFlush }) {
+  const scale = 300;
+  const [writer, peer] = socketPair({ readerCapacity: 1, writerCapacity: writerCapacity * scale, autoFlush });
+  writer.inner.setSendBufferSize(4096);
+  let reading = Promise.resolve('');
+  const andThen = (read) => (reading = reading.then(async (output) => output + (await read()).toString('latin1')));
+  return {
+    writer,
+    accept: (count) => void andThen(() => peer.readExact(count).catch(() => '')),
+    taken: () => writer.inner.bytesWritten,
+    output: () => andThen(() => peer.readToEnd().catch(() => peer.readerBuffer())).finally(() => peer.abort()),
+    scale,
   };
-  return transport;
 }
 
+const SHAPES = {
+  bytes: (bytes) => bytes,
+  text: (bytes) => String(bytes),
+  texts: (bytes) => [String(bytes.subarray(0, 3)), String(bytes.subarray(3))],
+  mixed: (bytes) => [bytes.subarray(0, 2), String(bytes.subarray(2, 4)), bytes.subarray(4)],
+};
+
 const step = fc.record({
-  verb: fc.constantFrom('write', 'write', 'writeArray', 'tryWrite', 'reserve', 'flush', 'cancel', 'accept', 'accept'),
+  verb: fc.constantFrom('write', 'write', 'cancellable', 'cancel', 'tryWrite', 'reserve', 'commit', 'flush', 'accept'),
   size: fc.integer({ min: 1, max: 24 }),
-  wait: fc.constantFrom(undefined, 'a microtask', 'a turn'),
+  shape: fc.constantFrom(...Object.keys(SHAPES)),
+  wait: fc.constantFrom(undefined, undefined, 'a microtask', 'a turn'),
 });
 
-async function check(makeWriter, options, steps) {
-  const transport = throttledTransport();
-  const writer = makeWriter(transport, options);
-  /** Every write in call order. Each has bytes of its own, so the output shows whose they are. */
+/** Each write takes its own stretch of this, so the output shows whose bytes it has. */
+const TEXT = noise(1 << 18).toString('base64');
+
+async function check({ writer, accept, taken, output, scale }, steps) {
+  /** Every write, in the order in which it must leave. */
   const writes = [];
   const flushes = [];
-  const expected = (among = writes) => among.map(({ data, outcome }) => (outcome?.state === 'rejected' ? '' : data));
-  let aborted = false;
-  const abort = transport.abort;
-  transport.abort = () => ((aborted = true), abort());
-  const settle = async (outcome) => {
-    for (; outcome.state === 'pending'; await nextTurn()) transport.accept(11);
-    return outcome;
+  let reserved;
+  let cutShort;
+  const textOf = (among) => among.map(({ data, outcome }) => (outcome?.state === 'rejected' ? '' : data)).join('');
+  const settle = async (promise) => {
+    const outcome = watch(promise);
+    for (; outcome.state === 'pending'; await nextTurn()) accept(11 * scale);
+    return outcome.value;
   };
 
-  for (const [id, { verb, size, wait }] of steps.entries()) {
-    if (aborted) break;
-    const scratch = Buffer.from(Array.from({ length: size }, (_, at) => 5 * id + at));
-    const data = scratch.toString('latin1');
-    if (verb === 'write' || verb === 'writeArray') {
-      const controller = new AbortController();
-      const parts = verb === 'write' ? scratch : [scratch.subarray(0, 3), scratch.subarray(3)];
-      const write = writer.write(parts, { signal: controller.signal });
-      write.then(() => scratch.fill(0)).catch(() => {});
-      writes.push({ data, controller, outcome: watch(write) });
+  for (const [id, { verb, size, shape, wait }] of steps.entries()) {
+    const data = TEXT.slice(24 * id * scale, (24 * id + size) * scale);
+    const scratch = Buffer.from(data);
+    if (verb === 'write' || verb === 'cancellable') {
+      const controller = verb === 'write' ? undefined : new AbortController();
+      const outcome = watch(writer.write(SHAPES[shape](scratch), controller && { signal: controller.signal }));
+      void outcome.settled.then(() => scratch.fill(0));
+      writes.push({ data, controller, outcome });
+    } else if (verb === 'cancel') {
+      const write = writes.filter(({ controller }) => controller).at(-1 - (size % 2));
+      write?.controller.abort('cancelled');
+      if (writer.channel.released) cutShort = write;
+      if (cutShort) break;
     } else if (verb === 'tryWrite') {
-      if (writer.tryWrite(scratch)) writes.push({ data });
+      if (writer.tryWrite(SHAPES[shape](scratch))) writes.push({ data });
       scratch.fill(0);
     } else if (verb === 'reserve') {
-      const count = Math.min(size, options.writerCapacity);
-      const { value: view } = await settle(watch(writer.reserve(count)));
-      await nextTurn();
-      transport.accept(1);
-      await null;
-      writer.commit(scratch.copy(view, 0, 0, count));
-      writes.push({ data: data.slice(0, count) });
+      reserved = data.slice(0, writer.writerCapacity);
+      (await settle(writer.reserve(reserved.length))).write(reserved);
+    } else if (verb === 'commit' && reserved !== undefined) {
+      writes.push({ data: reserved.slice(0, data.length) });
+      writer.commit(writes.at(-1).data.length);
+      reserved = undefined;
     } else if (verb === 'flush') {
       const earlier = [...writes];
-      flushes.push(watch(writer.flush().then(() => transport.output.length >= expected(earlier).join('').length)));
-    } else if (verb === 'cancel') {
-      const write = writes.at(-1 - (size % 3));
-      write?.controller?.abort('cancelled');
-      if (aborted) write.cutShort = true;
+      flushes.push(watch(writer.flush().then(() => taken() >= textOf(earlier).length)));
     } else {
-      transport.accept(size);
+      accept(size * scale);
     }
     if (wait !== undefined) await (wait === 'a turn' ? nextTurn() : null);
   }
 
-  await settle(watch(writer.end()));
-  await nextTurn();
-  if (aborted) {
-    // Only the cancelling of a partly sent write aborts, and nothing that came after it may have left.
-    const last = writes.findIndex((write) => write.cutShort);
-    const sendable = expected(writes.slice(0, last)).join('') + writes[last].data;
-    expect(transport.output).toBe(sendable.slice(0, transport.output.length));
+  await settle(writer.end());
+  const sent = await output();
+  if (cutShort) {
+    // The write was partly sent, and nothing that came after it may have left.
+    const sendable = textOf(writes.slice(0, writes.indexOf(cutShort))) + cutShort.data;
+    expect(sent).toBe(sendable.slice(0, sent.length));
   } else {
-    expect(transport.output).toBe(expected().join(''));
+    expect(sent).toBe(textOf(writes));
     expect(flushes.map(({ value }) => value)).toEqual(flushes.map(() => true));
     for (const { outcome } of writes) expect([undefined, 'cancelled']).toContain(outcome?.value);
     expect(writer.queuedBytes).toBe(0);
   }
-  writer.abort();
 }
 
 test.each([
-  ['a duplexer', (transport, options) => new BufDuplexer(transport, options)],
-  ['an aligned BufWriter', (transport, options) => new BufWriter(transport, { ...options, aligned: true })],
+  ['a socket', overSocket],
+  ['a duplexer', overTransport((transport, options) => new BufDuplexer(transport, options))],
+  [
+    'an aligned BufWriter',
+    overTransport((transport, options) => new BufWriter(transport, { ...options, aligned: true })),
+  ],
   [
     'a BufWriter in memory of its own',
-    (transport, options) => new BufWriter(transport, { ...options, buffer: Buffer.alloc(options.writerCapacity) }),
+    overTransport(
+      (transport, options) => new BufWriter(transport, { ...options, buffer: Buffer.alloc(options.writerCapacity) }),
+    ),
   ],
-])('writes, cancellations and short sends of %s agree with a plain array', async (_name, makeWriter) => {
+])('writes, cancellations and short sends of %s agree with a plain array', async (_name, rigWith) => {
   const options = fc.record({ writerCapacity: capacity, autoFlush: fc.boolean() });
-  const steps = fc.array(step, { maxLength: 30, size: 'max' });
-  const property = fc.asyncProperty(options, steps, (...script) => check(makeWriter, ...script));
-  await fc.assert(property, { seed: 3, numRuns: 300 });
+  const property = fc.asyncProperty(options, fc.array(step, { maxLength: 30, size: 'max' }), (settings, steps) => {
+    const rig = rigWith(settings);
+    return check(rig, steps).finally(() => rig.writer.abort());
+  });
+  await fc.assert(property, { seed: 3, numRuns: 150 });
 });

@@ -1,5 +1,6 @@
 import { getEventListeners } from 'node:events';
 
+import { afterTest } from '../support/cleanup';
 import { failureOf, isPending } from '../support/wait';
 import { bulkFor, cancellable, coded, expectBytes } from './support';
 
@@ -127,6 +128,14 @@ export function dismantlingRules(open, capacity) {
     return String(bytes);
   }
 
+  test('intoInner after end keeps the input that was being read ahead', async () => {
+    const { conn, peer } = await open();
+    await conn.end();
+    const [{ inner, unread }] = await Promise.all([conn.intoInner(), peer.write('reply')]);
+    afterTest(() => inner.abort());
+    expect(await readInner(inner, unread, 5)).toBe('reply');
+  });
+
   test.each(['intoInner', 'intoParts'])('%s drops no byte in either direction', async (call) => {
     const { conn, peer } = await open({ autoFlush: false });
     await peer.write('abc');
@@ -135,16 +144,13 @@ export function dismantlingRules(open, capacity) {
     const held = 'x'.repeat(Math.min(capacity - 1, 100));
     await conn.write(held);
     const { inner, unread, unwritten = Buffer.alloc(0) } = await conn[call]();
-    try {
-      expect(String(unwritten)).toBe(call === 'intoParts' ? held : '');
-      await expect(conn.read()).rejects.toEqual(coded('ERR_MOVED'));
-      await expect(conn.write('x')).rejects.toEqual(coded('ERR_MOVED'));
-      await peer.write('def');
-      expect(await readInner(inner, unread, 5)).toBe('bcdef');
-      expect(await inner.writeSome([unwritten, Buffer.from('\n')])).toBe(unwritten.length + 1);
-      expect(await peer.readLine()).toBe(held);
-    } finally {
-      inner.abort();
-    }
+    afterTest(() => inner.abort());
+    expect(String(unwritten)).toBe(call === 'intoParts' ? held : '');
+    await expect(conn.read()).rejects.toEqual(coded('ERR_MOVED'));
+    await expect(conn.write('x')).rejects.toEqual(coded('ERR_MOVED'));
+    await peer.write('def');
+    expect(await readInner(inner, unread, 5)).toBe('bcdef');
+    expect(await inner.writeSome([unwritten, Buffer.from('\n')])).toBe(unwritten.length + 1);
+    expect(await peer.readLine()).toBe(held);
   });
 }

@@ -171,8 +171,16 @@ describe('close', () => {
     expect(value.abort).not.toHaveBeenCalled();
   });
 
-  test("passes on the value's failure to close", async () => {
-    expect(await failureOf(new Lease({ close: () => Promise.reject('lost') }).close())).toBe('lost');
+  test("passes on the value's failure to close, once", async () => {
+    await using lease = new Lease({ close: () => Promise.reject('lost') });
+    expect(await failureOf(lease.close())).toBe('lost');
+  });
+
+  test('at the end of a scope disposes of the value if it can, and closes it otherwise', async () => {
+    const [disposable, plain] = [{ ...resource(), [Symbol.asyncDispose]: jest.fn() }, resource()];
+    for (const value of [disposable, plain, null]) await new Lease(value)[Symbol.asyncDispose]();
+    const calls = [disposable[Symbol.asyncDispose], disposable.close, plain.close];
+    expect(calls.map(({ mock }) => mock.calls.length)).toEqual([1, 0, 1]);
   });
 
   test.each(['before', 'during'])('aborts if it is cancelled %s', async (when) => {

@@ -79,6 +79,21 @@ describe.each(Object.entries(KINDS))('over %s', (_name, connect) => {
     });
   });
 
+  test('a whole connection lends either direction, and a finished loan closes nothing', async () => {
+    const { conn, peer } = await opened(connect);
+    await peer.write('lent\nkept\n');
+    {
+      await using input = await conn.lend();
+      await using output = await conn.lendWriter();
+      await output.write(`${await input.readLine()} `);
+      for (const loan of [input, output]) {
+        for (const call of ['finish', 'finish', 'shutdown', 'close', 'abort']) await loan[call]();
+      }
+    }
+    await conn.write(`${await conn.readLine()}\n`);
+    expect(await peer.readLine()).toBe('lent kept');
+  });
+
   describe('a writing loan', () => {
     test("keeps its writes together; the lender's calls and other loans follow in order", async () => {
       const { writer, peer } = await open();

@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { readFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 
@@ -9,7 +9,7 @@ import { cancellable, coded, expectBytes, noise } from '../conformance/support';
 import { afterTest } from '../support/cleanup';
 import { ROOT, scratchDirectory } from '../support/peers';
 import { failureOf, until } from '../support/wait';
-import { readText } from './text';
+import { readText, writeText } from './text';
 
 const scratchPath = () => join(scratchDirectory(), 'file');
 
@@ -100,6 +100,18 @@ describe.each([BufDuplexer, BufReader, BufWriter])('through %p', (Buffered) => {
     await until(() => file.fd === -1);
     await expect(file.stat()).rejects.toEqual(coded('EBADF'));
   });
+});
+
+test('reads and writes share the position, and ending both directions closes the file', async () => {
+  const path = scratchPath();
+  writeFileSync(path, 'old\n');
+  const file = await opened(path, 'r+');
+  const conn = new BufDuplexer(fromFile(file));
+  expect(String(await conn.readToEnd())).toBe('old\n');
+  await conn.write('new\n');
+  await conn.end();
+  expect([await conn.closed, file.fd, readFileSync(path, 'utf8')]).toEqual([undefined, -1, 'old\nnew\n']);
+  await expect(writeText(conn.inner, 'x')).rejects.toEqual(coded('ERR_CLOSED'));
 });
 
 test("the system's errors come through", async () => {

@@ -1,7 +1,11 @@
+import { on, once } from 'node:events';
 import { PassThrough } from 'node:stream';
+import { promisify } from 'node:util';
 
 import { BufDuplexer, fromMessages } from 'bufduplex';
+import { WebSocket, WebSocketServer } from 'ws';
 
+import { afterTest } from '../support/cleanup';
 import { failureOf, isPending } from '../support/wait';
 import { readText, writeText } from './text';
 
@@ -136,6 +140,26 @@ describe('ending', () => {
     expect(await failureOf(fromMessages([], sink).close())).toBe('lost');
     expect(sink.abort.mock.calls).toEqual([['lost']]);
   });
+});
+
+test('carries lines over a WebSocket, and a close reaches it', async () => {
+  const server = new WebSocketServer({ host: '127.0.0.1', port: 0 });
+  afterTest(() => server.close());
+  await once(server, 'listening');
+  const socket = new WebSocket(`ws://127.0.0.1:${server.address().port}`);
+  const [[peer]] = await Promise.all([once(server, 'connection'), once(socket, 'open')]);
+  async function* messages(events = on(socket, 'message', { close: ['close'] })) {
+    for await (const [data] of events) yield data;
+  }
+  const sink = { send: promisify(socket.send.bind(socket)), close: () => socket.close(1000) };
+  const conn = new BufDuplexer(fromMessages(messages(), sink));
+
+  for (const message of ['on', 'e\ntw', 'o\n']) peer.send(message);
+  expect([await conn.readLine(), await conn.readLine()]).toEqual(['one', 'two']);
+  void conn.write('good');
+  void conn.write('bye');
+  const [[message], [code]] = await Promise.all([once(peer, 'message'), once(peer, 'close'), conn.close()]);
+  expect([String(message), code]).toEqual(['goodbye', 1000]);
 });
 
 test('a source or sink of the wrong kind is refused by name', () => {
