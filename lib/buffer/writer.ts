@@ -1,3 +1,5 @@
+import { types } from 'node:util';
+
 import { attempt, RESOLVED } from '../cancel';
 import { closedError, codedError, rangeError } from '../errors';
 import type { Transport } from '../transport/transport';
@@ -215,6 +217,8 @@ export class Writer extends Sender {
   }
 
   private noteRefusal(receipt: Receipt<unknown>, reason: unknown): void {
+    // Until its stack is read, an error holds the handle that was called, which would keep a dropped connection alive.
+    if (types.isNativeError(reason)) Reflect.get(reason, 'stack');
     if (this.refusal?.receipt.observed !== false) this.refusal = { receipt, reason };
   }
 
