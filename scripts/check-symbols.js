@@ -10,20 +10,18 @@ function isTooNew(requirement) {
   return !(library in NEWEST) || version.localeCompare(NEWEST[library], 'en', { numeric: true }) > 0;
 }
 
-/** Throws an error that names each requirement that is too new, and the symbols that cause it. */
+function readElf(part, binary) {
+  const options = { encoding: 'utf8', env: { ...process.env, LC_ALL: 'C' }, maxBuffer: Infinity };
+  return execFileSync('readelf', ['--wide', part, binary], options);
+}
+
+/** Throws an error that names each version that is too new, and the symbols that need it. */
 function checkSymbols(binary) {
-  const listing = execFileSync('readelf', ['--wide', '--dyn-syms', '--version-info', binary], {
-    encoding: 'utf8',
-    env: { ...process.env, LC_ALL: 'C' },
-    maxBuffer: Infinity,
-  });
-  const requirements = Array.from(listing.matchAll(/Name: (\S+) +Flags:/g), ([, name]) => name);
-  const words = listing.split(/\s+/);
-  const faults = requirements.filter(isTooNew).map((requirement) => {
-    const symbols = words.filter((word) => word.endsWith(`@${requirement}`));
-    return symbols.length > 0 ? symbols.join(', ') : requirement;
-  });
-  if (faults.length > 0) throw new Error(`${binary} needs newer libraries than Node 20 does: ${faults.join(', ')}`);
+  const tooNew = (readElf('--version-info', binary).match(/(?<=Name: )\S+(?= +Flags:)/g) ?? []).filter(isTooNew);
+  if (tooNew.length === 0) return;
+  const words = readElf('--dyn-syms', binary).split(/\s+/);
+  const symbols = words.filter((word) => tooNew.includes(word.split('@')[1]));
+  throw new Error(`${binary} needs ${tooNew.join(', ')}, which Node 20 does not, for ${symbols.join(', ')}`);
 }
 
 module.exports = { checkSymbols };

@@ -25,14 +25,14 @@ function callsIn(trace) {
 }
 
 /** Runs `code` on a connection `conn` under strace. The peer stays open and silent unless `onPeer` acts. */
-async function observe(code, { onPeer = undefined, unix = false } = {}) {
+async function observe(code, { onPeer = undefined, unix = false, options = {} } = {}) {
   const directory = scratchDirectory();
   const server = net.createServer({ allowHalfOpen: true });
   server.listen(unix ? { path: join(directory, 'peer') } : { host: '127.0.0.1', port: 0 });
   afterTest(() => server.close());
   await once(server, 'listening');
   const address = unix ? { path: server.address() } : { port: server.address().port };
-  const program = `require('bufduplex').connect(${JSON.stringify(address)}).then(async (conn) => { ${code} })`;
+  const program = `require('bufduplex').connect(${JSON.stringify({ ...address, ...options })}).then(async (conn) => { ${code} })`;
   const traceFile = join(directory, 'trace');
   const strace = ['-o', traceFile, '-e', `trace=${TRACED}`, process.execPath, '-e', program];
   const child = spawn('strace', strace, { cwd: ROOT, stdio: ['ignore', 'pipe', 'inherit'] });
@@ -97,4 +97,17 @@ test('abort() drops what is buffered, and resets', async () => {
 test('abort() on a Unix socket, which has no reset, reads as an end', async () => {
   const { peerSaw } = await observe(`conn.write('last'); conn.abort();`, { unix: true });
   expect(peerSaw).toEqual(['', 'end']);
+});
+
+test("shutdown('read') and end() together release the descriptor", async () => {
+  const code = `await conn.shutdown('read'); await conn.end(); await conn.closed; console.log(conn.inner.fd);`;
+  expect(await observe(code)).toMatchObject({ peerSaw: ['', 'end'], printed: '-1' });
+});
+
+test.each([
+  ['idleTimeout', '', ['linger 0', 'close']],
+  ['halfOpenTimeout', 'await conn.end();', ['SHUT_WR', 'linger 0', 'close']],
+])('%s resets', async (option, first, calls) => {
+  const code = `${first} console.log((await conn.closed).code);`;
+  expect(await observe(code, { options: { [option]: 50 } })).toMatchObject({ calls, printed: 'ETIMEDOUT' });
 });
