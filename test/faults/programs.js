@@ -30,8 +30,11 @@ exports.echoes = async () => {
   const baseline = countDescriptors();
   const reported = new Set();
   const options = { port: 0, onError: (error) => reported.add(error.code) };
-  const echo = await serve(options, (conn) => copy(conn, conn));
-  const proxy = await serve(options, async (conn) => relay(conn, await connect(echo.address)));
+  // Making the listening socket may fail too.
+  const start = (handler) =>
+    serve(options, handler).catch((error) => (error.syscall === 'listen' ? start(handler) : Promise.reject(error)));
+  const echo = await start((conn) => copy(conn, conn));
+  const proxy = await start(async (conn) => relay(conn, await connect(echo.address)));
   const sizes = [0, 1, 100, 5000, 70_000, 300_000, 1_000_000, 3_000_000];
   const outcomes = await Promise.all(
     [proxy, echo].flatMap(({ address }) => sizes.map((size) => echoThrough(address, size).catch(({ code }) => code))),

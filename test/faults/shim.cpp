@@ -6,6 +6,7 @@
 
 #include <dlfcn.h>
 #include <fcntl.h>
+#include <poll.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -82,14 +83,16 @@ class Hook {
   long faults_ = 0;
 };
 
-Hook& receive_hook() {
+// No kernel asks a reader to wait once the peer has ended or reset, since nothing more can come.
+bool receive_fails(int fd, size_t* size) {
   static Hook hook("recv");
-  return hook;
+  pollfd input{fd, POLLRDHUP, 0};
+  return hook.fails(size) && (errno != EAGAIN || poll(&input, 1, 0) == 0);
 }
 
-Hook& send_hook() {
+bool send_fails(int /*fd*/, size_t* size) {
   static Hook hook("send");
-  return hook;
+  return hook.fails(size);
 }
 
 template <typename Function>
@@ -98,11 +101,11 @@ Function* next(Function* /*own*/, const char* name) {
 }
 
 template <typename Call>
-ssize_t vectored(Hook& hook, msghdr message, Call call) {
+ssize_t vectored(decltype(send_fails) fails, int fd, msghdr message, Call call) {
   std::vector<iovec> parts(message.msg_iov, message.msg_iov + message.msg_iovlen);
   size_t size = 0;
   for (const iovec& part : parts) size += part.iov_len;
-  if (hook.fails(&size)) return -1;
+  if (fails(fd, &size)) return -1;
   for (iovec& part : parts) {
     part.iov_len = std::min(part.iov_len, size);
     size -= part.iov_len;
@@ -120,24 +123,24 @@ extern "C" {
 
 ssize_t recv(int fd, void* target, size_t size, int flags) {
   static auto* const real = next(recv, "recv");
-  return FROM_ADDON && receive_hook().fails(&size) ? -1 : real(fd, target, size, flags);
+  return FROM_ADDON && receive_fails(fd, &size) ? -1 : real(fd, target, size, flags);
 }
 
 ssize_t recvmsg(int fd, msghdr* message, int flags) {
   static auto* const real = next(recvmsg, "recvmsg");
   if (!FROM_ADDON) return real(fd, message, flags);
-  return vectored(receive_hook(), *message, [&](msghdr* cut) { return real(fd, cut, flags); });
+  return vectored(receive_fails, fd, *message, [&](msghdr* cut) { return real(fd, cut, flags); });
 }
 
 ssize_t send(int fd, const void* bytes, size_t size, int flags) {
   static auto* const real = next(send, "send");
-  return FROM_ADDON && send_hook().fails(&size) ? -1 : real(fd, bytes, size, flags);
+  return FROM_ADDON && send_fails(fd, &size) ? -1 : real(fd, bytes, size, flags);
 }
 
 ssize_t sendmsg(int fd, const msghdr* message, int flags) {
   static auto* const real = next(sendmsg, "sendmsg");
   if (!FROM_ADDON) return real(fd, message, flags);
-  return vectored(send_hook(), *message, [&](msghdr* cut) { return real(fd, cut, flags); });
+  return vectored(send_fails, fd, *message, [&](msghdr* cut) { return real(fd, cut, flags); });
 }
 
 ssize_t splice(int from, loff_t* from_offset, int to, loff_t* to_offset, size_t size, unsigned flags) {

@@ -62,7 +62,7 @@ function accept(socket) {
 }
 
 function dial(address, tag) {
-  const socket = net.connect({ ...address, allowHalfOpen: true, noDelay: true });
+  const socket = net.connect({ ...address, allowHalfOpen: true, noDelay: true }).on('error', () => {});
   socket.pause().write(encodeTag(tag), () => {
     play(socket, tag);
     socket.resume();
