@@ -39,9 +39,15 @@ class Binding {
     if (napi_get_buffer_info(env_, reports_.Value(), &target, &size) != napi_ok || size < batch.size_bytes()) return;
     std::memcpy(target, batch.data(), batch.size_bytes());
 
+    // Node runs the ticks and microtasks that a call has queued before it returns, so the second ends the turn.
+    call_dispatch(batch.size());
+    call_dispatch(0);
+  }
+
+  void call_dispatch(size_t reports) {
     napi_value count = nullptr;
     napi_value dispatch = dispatch_.Value();
-    napi_create_uint32(env_, static_cast<uint32_t>(batch.size()), &count);
+    napi_create_uint32(env_, static_cast<uint32_t>(reports), &count);
     if (napi_make_callback(env_, context_, dispatch, dispatch, 1, &count, nullptr) == napi_ok) return;
     napi_value error = nullptr;
     if (env_.IsExceptionPending() && napi_get_and_clear_last_exception(env_, &error) == napi_ok) {

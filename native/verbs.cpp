@@ -127,8 +127,8 @@ Napi::Value transfer_each(const Call& call, Loop& loop) {
   };
   const auto count = static_cast<size_t>(call.integer(2));
   if (count > Loop::kMaxBatch) return call.result(-EINVAL);
-  std::vector<napi_value> views(count);
-  if (!call.read_elements(0, views)) return call.result(-EINVAL);
+  std::array<napi_value, Loop::kMaxBatch> views;
+  if (!call.read_elements(0, {views.data(), count})) return call.result(-EINVAL);
   const std::span<std::byte> slots = call.bytes(call.value(1));
   if (slots.size() < count * sizeof(Slot)) return call.result(-EINVAL);
 

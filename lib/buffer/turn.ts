@@ -1,7 +1,5 @@
 import { setImmediate } from 'node:timers';
 
-import { RESOLVED } from '../cancel';
-
 /** Work that waits until the program has done all it will do in this turn of the event loop. It must not throw. */
 export interface TurnTask {
   onTurnEnd(): void;
@@ -17,10 +15,6 @@ export function endTurn(): void {
   for (const task of due) task.onTurnEnd();
 }
 
-function endTurnOnNextTick(): void {
-  process.nextTick(endTurn);
-}
-
 /** Runs the task before the event loop next sleeps. */
 export function atTurnEnd(task: TurnTask): void {
   tasks.push(task);
@@ -29,11 +23,7 @@ export function atTurnEnd(task: TurnTask): void {
   setImmediate(endTurn);
 }
 
-/**
- * For the callback that delivers a turn's I/O: ends the turn as soon as everything it woke has run, which is
- * cheaper than an immediate. A tick queued from a microtask runs only once the microtask queue is empty.
- */
-export function endTurnAfterMicrotasks(): void {
+/** For a caller that will run `endTurn` itself before the event loop sleeps, which is cheaper than an immediate. */
+export function beginTurn(): void {
   endIsScheduled = true;
-  void RESOLVED.then(endTurnOnNextTick);
 }

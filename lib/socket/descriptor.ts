@@ -1,4 +1,4 @@
-import { endTurn, endTurnAfterMicrotasks } from '../buffer/turn';
+import { beginTurn, endTurn } from '../buffer/turn';
 import { systemError, type Address } from '../errors';
 import { openAddon, READABLE, type Verbs } from './addon';
 import { Transfers } from './batch';
@@ -22,9 +22,14 @@ function rethrow(error: unknown): never {
   throw error;
 }
 
+/** The addon calls this with a turn's reports, and with none once all that they woke has run. */
 function dispatch(count: number): void {
+  if (count === 0) {
+    endTurn();
+    return;
+  }
   const { reports } = verbs();
-  endTurnAfterMicrotasks();
+  beginTurn();
   // A handler may close any descriptor and get its number back from the kernel, so all are looked up first.
   for (let index = 0; index < count; index++) {
     const descriptor = (reported[index] = table[reports[2 * index] as number]);
