@@ -1,7 +1,7 @@
 import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 
 import { Payload } from '../buffer/payload';
-import { codedError, codeOf, detachedError } from '../errors';
+import { codedError, codeOf, detachedError, ignore } from '../errors';
 import type { BufDuplexer } from '../ownership/duplexer';
 import type { OwnedReadHalf, OwnedWriteHalf } from '../ownership/halves';
 import { sizeOf } from '../transport/arguments';
@@ -70,6 +70,8 @@ export class SocketStream extends SocketLike {
   }
 
   resetAndDestroy(): this {
+    // A `net.Socket` has given the kernel what it will take by the time of a write's callback.
+    if (this.conn !== undefined) this.writer.flush().catch(ignore);
     this.conn?.abort();
     return this.destroy();
   }
