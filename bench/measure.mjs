@@ -70,7 +70,8 @@ export class Rig {
       return requests;
     };
     const seconds = Math.ceil(this.#options.seconds);
-    await countRequests(Math.ceil(this.#options.warmup));
+    // Twice: when wrk first disconnects, V8 drops code that never saw a connection end, and compiles it again.
+    for (let run = 0; run < 2; run++) await countRequests(Math.ceil(this.#options.warmup));
     const cpuBefore = cpuSeconds(pid);
     const requests = await countRequests(seconds);
     const cpu = cpuSeconds(pid) - cpuBefore;

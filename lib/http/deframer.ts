@@ -3,8 +3,10 @@ import { cutOff, malformed } from './errors';
 import { parseTrailers, type Framing } from './head';
 import type { HttpHeaders } from './headers';
 import { SectionScanner } from './section';
-import { CR, LF, TOKEN } from './syntax';
+import { TOKEN } from './syntax';
 
+const LF = 0x0a;
+const CR = 0x0d;
 const MAX_SIZE_LINE = 16 << 10;
 const QUOTED = '"(?:[\\t !#-\\[\\]-~\\x80-\\xff]|\\\\[\\t -~\\x80-\\xff])*"';
 const EXTENSION = `[ \\t]*;[ \\t]*${TOKEN}(?:[ \\t]*=[ \\t]*(?:${TOKEN}|${QUOTED}))?`;

@@ -126,16 +126,10 @@ export class Exchange implements BodyOwner {
     firstRead: Promise<Buffer> | undefined,
   ): Promise<ResponseHead> {
     const { wire } = this;
-    for (let reading = firstRead, silent = true; ; reading = undefined, silent = false) {
-      let view: Buffer;
-      try {
-        view = await (reading ?? wire.conn.fillBuf());
-        if (view.length === 0) throw cutOff(`The connection ended ${silent ? 'before' : 'within'} the response head`);
-      } catch (error) {
-        this.unanswered = silent && this.failure === undefined && !isOurDoing(error);
-        throw error;
-      }
-      const section = wire.takeHead(view);
+    await this.awaitAnswer(firstRead ?? wire.conn.fillBuf());
+    for (;;) {
+      const section = await wire.readHead();
+      if (section === null) throw cutOff('The connection ended before the response head was whole');
       if (section === undefined) {
         this.startHeadTimeout();
         continue;
@@ -150,6 +144,15 @@ export class Exchange implements BodyOwner {
       if (head.status === 100) this.permitBody();
       if (this.upload.state === 'sending' && this.permission === undefined) wire.unlimitReads();
       onInformational?.(head);
+    }
+  }
+
+  private async awaitAnswer(read: Promise<Buffer>): Promise<void> {
+    try {
+      if ((await read).length === 0) throw cutOff('The connection ended with no response');
+    } catch (error) {
+      this.unanswered = this.failure === undefined && codeOf(error) !== 'ETIMEDOUT' && codeOf(error) !== 'ERR_CLOSED';
+      throw error;
     }
   }
 
@@ -193,8 +196,4 @@ export class Exchange implements BodyOwner {
     this.phase = 'over';
     this.onOver(outcome);
   }
-}
-
-function isOurDoing(error: unknown): boolean {
-  return codeOf(error) === 'ETIMEDOUT' || codeOf(error) === 'ERR_CLOSED';
 }

@@ -1,4 +1,4 @@
-import { onAbort, waitRules } from '../cancel';
+import { onAbort, RESOLVED, waitRules } from '../cancel';
 import { ignore, typeError } from '../errors';
 import type { BufDuplexer } from '../ownership/duplexer';
 import { checkOptions, ofType, type Rules } from '../validate';
@@ -31,8 +31,9 @@ async function answerAll(http: HttpServerConnection, handler: RequestHandler): P
     try {
       const result = handler(request, http);
       response = isThenable(result) ? await result : result;
-      if (response !== undefined) await http.respond(response);
-      else if (http.owesResponse) throw typeError('The handler returned no response');
+      if (response === undefined && http.owesResponse) throw typeError('The handler returned no response');
+      const sent = response === undefined ? RESOLVED : http.respond(response);
+      if (sent !== RESOLVED) await sent;
     } catch (error) {
       releaseSource((response as HttpResponseInit | null | undefined)?.body);
       if (http.owesResponse) await http.respond(errorResponse(error)).catch(ignore);

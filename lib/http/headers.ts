@@ -3,7 +3,7 @@ import { inspect } from 'node:util';
 import { typeError } from '../errors';
 import { mustBe, show, type Rule } from '../validate';
 import { malformed } from './errors';
-import { isFieldText, isToken, membersOf, parseMediaType } from './syntax';
+import { isFieldText, isPrintable, isToken, membersOf, parseMediaType } from './syntax';
 
 /** An array stands for a repeated field, and `undefined` for none. */
 export type HeaderValue = string | number | readonly (string | number)[] | undefined;
@@ -28,7 +28,12 @@ export const headersRule: Rule = (value, name) => {
 };
 
 function isNamed(name: string, lowerCase: string): boolean {
-  return name.length === lowerCase.length && name.toLowerCase() === lowerCase;
+  if (name.length !== lowerCase.length) return false;
+  for (let at = 0; at < name.length; at++) {
+    const code = name.charCodeAt(at);
+    if ((code >= 0x41 && code <= 0x5a ? code + 0x20 : code) !== lowerCase.charCodeAt(at)) return false;
+  }
+  return true;
 }
 
 function keyOf(name: unknown): string {
@@ -50,12 +55,15 @@ function checkedValue(name: string, value: unknown): string {
 export class HttpHeaders implements Iterable<[string, string]> {
   /** @internal Names and values in turn. Whoever pushes here has checked them. */
   fields: string[] = [];
+  /** @internal True only if all values are ASCII, which spares a sender the search for other characters. */
+  plain = true;
 
   constructor(init?: HeadersInit) {
     if (init === undefined) return;
     headersRule(init, 'The headers');
     if (init instanceof HttpHeaders) {
       this.fields = init.fields.slice();
+      this.plain = init.plain;
     } else if (Symbol.iterator in init) {
       for (const pair of init as Iterable<unknown>) {
         if (!Array.isArray(pair) || pair.length !== 2) throw mustBe('A header', 'a pair of name and value', pair);
@@ -75,6 +83,7 @@ export class HttpHeaders implements Iterable<[string, string]> {
   get contentLength(): number | undefined {
     const value = this.joined('content-length');
     if (value === undefined) return undefined;
+    if (DIGITS.test(value) && value.length < 16) return Number(value);
     const [first = '', ...others] = membersOf(value);
     if (others.some((other) => other !== first)) throw malformed(`The Content-Length values differ: ${show(value)}`);
     if (DIGITS.test(first) && Number.isSafeInteger(Number(first))) return Number(first);
@@ -128,21 +137,26 @@ export class HttpHeaders implements Iterable<[string, string]> {
 
   append(name: string, value: HeaderValue): this {
     if (typeof name !== 'string' || !isToken(name)) throw mustBe('A header name', 'a token', name);
-    if (Array.isArray(value)) {
-      for (const each of value.map((item) => checkedValue(name, item))) this.fields.push(name, each);
+    const single = Number.isFinite(value) ? String(value) : value;
+    if (typeof single === 'string' && isPrintable(single)) {
+      this.fields.push(name, single);
     } else if (value !== undefined) {
-      this.fields.push(name, checkedValue(name, value));
+      for (const text of [value].flat().map((item) => checkedValue(name, item))) {
+        this.fields.push(name, text);
+        this.plain &&= isPrintable(text);
+      }
     }
     return this;
   }
 
   /** Replaces all fields of that name, in the place of the first. */
   set(name: string, value: HeaderValue): this {
-    const added = new HttpHeaders().append(name, value).fields;
+    const added = new HttpHeaders().append(name, value);
     const key = keyOf(name);
     const first = this.fields.findIndex((field, at) => at % 2 === 0 && isNamed(field, key));
     this.delete(name);
-    this.fields.splice(first < 0 ? this.fields.length : first, 0, ...added);
+    this.fields.splice(first < 0 ? this.fields.length : first, 0, ...added.fields);
+    this.plain &&= added.plain;
     return this;
   }
 
@@ -186,8 +200,9 @@ export class HttpHeaders implements Iterable<[string, string]> {
   serialize(): string {
     const { fields } = this;
     let text = '';
-    for (let at = 0; at < fields.length; at += 2) text += `${fields[at] as string}: ${fields[at + 1] as string}\r\n`;
-    return `${text}\r\n`;
+    for (let at = 0; at < fields.length; at += 2)
+      text += (fields[at] as string) + ': ' + (fields[at + 1] as string) + '\r\n';
+    return text + '\r\n';
   }
 
   private remove(matches: (name: string) => boolean): this {

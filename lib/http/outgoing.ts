@@ -86,7 +86,10 @@ export class Outgoing {
     if (declared !== undefined && wantsChunks) {
       throw typeError('A message with Content-Length can have neither Transfer-Encoding nor trailers');
     }
-    if (declared !== undefined) headers.set('Content-Length', mode === 'none' ? undefined : declared);
+    // Equal lengths may have come as a list, which not every peer takes.
+    if (declared !== undefined && headers.joined('content-length') !== String(declared))
+      headers.set('Content-Length', declared);
+    if (mode === 'none') headers.delete('content-length');
     if (forwarded !== undefined && !headers.has('content-encoding')) {
       headers.append('Content-Encoding', forwarded.contentEncoding);
     }
@@ -123,7 +126,7 @@ export class Outgoing {
 
   /** The head and `content`, for one write. */
   withContent(head: string): WriteData {
-    const data = headData(head);
+    const data = this.headers.plain ? head : headData(head);
     return typeof data === 'string' && typeof this.content === 'string' ? data + this.content : [data, this.content];
   }
 

@@ -1,4 +1,5 @@
 import { STATUS_CODES } from 'node:http';
+import { setTimeout } from 'node:timers';
 
 import { typeError } from '../errors';
 import { checkInteger, checkOptions, mustBe, ofType, type Rules } from '../validate';
@@ -8,7 +9,7 @@ import { statusForbidsBody, type RequestHead, type ResponseHead } from './head';
 import { headersRule, HttpHeaders, type HeadersInit } from './headers';
 import { messageRules, Outgoing, type BodyMode, type MessageInit } from './outgoing';
 import { isEmpty } from './source';
-import { isFieldText } from './syntax';
+import { isFieldText, isPrintable } from './syntax';
 
 /** The head of a response that has no body: an informational one, or one that opens a tunnel. */
 export interface HttpHeadInit {
@@ -46,21 +47,23 @@ const responseRules: Rules<HttpResponseInit> = {
   status: (value, name) => checkInteger(value, name, 200, 999),
 };
 
-let dateSecond = 0;
-let dateText = '';
+let date: string | undefined;
 
+/** A timer, not the clock, says when the second is over: reading the clock for each response is measurably slower. */
 function currentDate(): string {
-  const second = Math.floor(Date.now() / 1000);
-  if (second !== dateSecond) {
-    dateSecond = second;
-    dateText = new Date(second * 1000).toUTCString();
+  if (date === undefined) {
+    const now = new Date();
+    date = now.toUTCString();
+    setTimeout(() => (date = undefined), 1000 - now.getMilliseconds()).unref();
   }
-  return dateText;
+  return date;
 }
 
 function headOf(init: HttpHeadInit, status: number): ResponseHead {
   const reason = init.reason ?? STATUS_CODES[status] ?? '';
-  return { status, reason, version: '1.1', headers: new HttpHeaders(init.headers) };
+  const headers = new HttpHeaders(init.headers);
+  if (init.reason !== undefined) headers.plain &&= isPrintable(reason);
+  return { status, reason, version: '1.1', headers };
 }
 
 function modeOf(request: RequestHead | undefined, status: number): BodyMode {
@@ -70,7 +73,10 @@ function modeOf(request: RequestHead | undefined, status: number): BodyMode {
 }
 
 export function serializeHead({ status, reason, headers }: ResponseHead): string {
-  return `HTTP/1.1 ${status} ${reason}\r\n${headers.serialize()}`;
+  return (
+    (status === 200 && reason === 'OK' ? 'HTTP/1.1 200 OK\r\n' : `HTTP/1.1 ${status} ${reason}\r\n`) +
+    headers.serialize()
+  );
 }
 
 export function prepareBareHead(init: HttpHeadInit = {}, defaultStatus: number): ResponseHead {

@@ -1,6 +1,12 @@
 import { EMPTY } from '../buffer/ring';
 import { malformed, tooLarge } from './errors';
-import { CR, DELETE, LF, SPACE, TAB } from './syntax';
+
+// Not imported: V8 would load an imported constant again for each byte.
+const TAB = 0x09;
+const LF = 0x0a;
+const CR = 0x0d;
+const SPACE = 0x20;
+const DELETE = 0x7f;
 
 /**
  * Finds the end of a head or of a trailer section, in input that comes in pieces of any size. It looks at each
@@ -26,9 +32,9 @@ export class SectionScanner {
     return this.begun;
   }
 
-  /** Takes bytes from `offset` on, up to the end of the section at most, and returns the offset after them. */
-  scan(bytes: Buffer, offset: number): number {
-    const stop = Math.min(bytes.length, offset + this.limit - this.size);
+  /** Takes `bytes[offset..end)`, up to the end of the section at most, and returns the offset after what it took. */
+  scan(bytes: Buffer, offset: number, end: number = bytes.length): number {
+    const stop = Math.min(end, offset + this.limit - this.size);
     let { lineIsEmpty, afterCr, begun } = this;
     let start = offset;
     for (let at = offset; at < stop; at++) {
@@ -49,7 +55,7 @@ export class SectionScanner {
         throw malformed(`The ${this.kind} has ${what}`);
       }
     }
-    if (stop < bytes.length) throw tooLarge(431, `The ${this.kind}`, 'maxHeadBytes', this.limit);
+    if (stop < end) throw tooLarge(431, `The ${this.kind}`, 'maxHeadBytes', this.limit);
     this.size += stop - offset;
     this.lineIsEmpty = lineIsEmpty;
     this.afterCr = afterCr;

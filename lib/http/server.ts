@@ -75,14 +75,13 @@ export class HttpServerConnection implements AsyncDisposable {
       while (this.settling !== undefined) await abortable(this.settling, signal);
       if (this.isOver()) return null;
       if (!wire.readsAreLimited) wire.limitReads(this.fresh ? wire.settings.headTimeout : this.keepAliveTimeout);
-      let section: string | undefined;
+      let section: string | undefined | null;
       while (section === undefined) {
         const { started } = wire.scanner;
-        const view = await wire.conn.fillBuf(options);
-        if (view.length === 0) throw cutOff('The connection ended within the request head');
-        section = wire.takeHead(view);
+        section = await wire.readHead(options);
         if (wire.scanner.started && !started && !this.fresh) wire.limitReads(wire.settings.headTimeout);
       }
+      if (section === null) throw cutOff('The connection ended within the request head');
       wire.unlimitReads();
       this.fresh = false;
       const incoming = (this.incoming = new Incoming(wire, parseRequestHead(section)));

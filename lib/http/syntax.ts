@@ -1,24 +1,35 @@
 import { MIMEType } from 'node:util';
 
-export const TAB = 0x09;
-export const LF = 0x0a;
-export const CR = 0x0d;
-export const SPACE = 0x20;
-export const DELETE = 0x7f;
+const TAB = 0x09;
+const SPACE = 0x20;
+const DELETE = 0x7f;
 
 /** The source of a pattern for RFC 9110's `token`. */
 export const TOKEN = "[!#$%&'*+.^_`|~0-9A-Za-z-]+";
 
-const WHOLE_TOKEN = new RegExp(`^${TOKEN}$`);
+const IN_TOKEN = Uint8Array.from({ length: 128 }, (_none, code) =>
+  Number(RegExp(TOKEN).test(String.fromCharCode(code))),
+);
 const NOT_FIELD_TEXT = /[^\t\x20-\x7e\x80-\xff]/;
-const VISIBLE_ASCII = /^[\x21-\x7e]+$/;
 const HOST_NAME = "(?:\\[[\\w:.%~-]+\\]|[\\w.~%!$&'()*+,;=-]+)";
 const HOST = new RegExp(`^(?:${HOST_NAME}(?::\\d*)?)?$`);
 const AUTHORITY_FORM = new RegExp(`^${HOST_NAME}:\\d+$`);
 const ABSOLUTE_FORM = /^[a-z][a-z\d+.-]*:\/\/([^/?#]+)/i;
 
+// On the short strings of a head, these loops cost less than entering a regular expression.
+
 export function isToken(text: string): boolean {
-  return WHOLE_TOKEN.test(text);
+  for (let at = 0; at < text.length; at++) if (IN_TOKEN[text.charCodeAt(at)] !== 1) return false;
+  return text.length > 0;
+}
+
+/** Whether `text` is printable ASCII from `lowest` up. */
+export function isPrintable(text: string, lowest: number = SPACE): boolean {
+  for (let at = 0; at < text.length; at++) {
+    const code = text.charCodeAt(at);
+    if (code < lowest || code >= DELETE) return false;
+  }
+  return true;
 }
 
 /** Whether `text` can be a field's value or a reason phrase, at one byte for each character. */
@@ -37,9 +48,9 @@ export function authorityOf(method: string, target: string): string | undefined 
 
 /** Whether `target` has one of the forms that RFC 9112 section 3.2 allows for `method`. */
 export function isTarget(method: string, target: string): boolean {
-  if (!VISIBLE_ASCII.test(target)) return false;
+  if (!isPrintable(target, SPACE + 1)) return false;
   if (method === 'CONNECT') return AUTHORITY_FORM.test(target);
-  if (target.startsWith('/')) return true;
+  if (target[0] === '/') return true;
   if (target === '*') return method === 'OPTIONS';
   const authority = authorityOf(method, target);
   return authority !== undefined && isHost(authority);

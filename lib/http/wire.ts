@@ -1,4 +1,6 @@
 import type { WriteData } from '../buffer/payload';
+import { WAIT, type Reader } from '../buffer/reader';
+import { waitRules, type WaitOptions } from '../cancel';
 import { closedError } from '../errors';
 import type { BufDuplexer } from '../ownership/duplexer';
 import { withMethods, type Rule } from '../validate';
@@ -8,6 +10,13 @@ import { SectionScanner } from './section';
 import type { HttpSettings } from './settings';
 
 export const checkDuplexer: Rule = withMethods('a BufDuplexer', 'fillBuf', 'lend', 'write', 'split');
+
+function scanHead(reader: Reader, scanner: SectionScanner): string | undefined | null | typeof WAIT {
+  const { available, ring } = reader;
+  if (available === 0) return reader.exhausted() ? null : WAIT;
+  reader.consume(scanner.scan(ring.block, ring.start, ring.start + available) - ring.start);
+  return scanner.take();
+}
 
 /** What a client and a server both do with their duplexer: take heads off it, time its reads and write to it. */
 export class Wire {
@@ -48,10 +57,12 @@ export class Wire {
     this.conn.setReadDeadline(null);
   }
 
-  /** Consumes what belongs to a head from a view of the ring, and returns the head once it is whole. */
-  takeHead(view: Buffer): string | undefined {
-    this.conn.consume(this.scanner.scan(view, 0));
-    return this.scanner.take();
+  /**
+   * Waits for input and gives the scanner what belongs to a head. Resolves with the head if that made it whole,
+   * `undefined` if not, and null at the end of the input. Cancelling loses nothing.
+   */
+  readHead(options?: WaitOptions): Promise<string | undefined | null> {
+    return this.conn.perform(scanHead, this.scanner, options, waitRules);
   }
 
   /** HTTP cannot leave output lying in a duplexer that does not flush by itself. */
