@@ -28,4 +28,3 @@ export async function shakeHands(clientOptions, serverOptions) {
   ]);
   return { client, server, held: tracks.map((held) => held()) };
 }
-

@@ -193,4 +193,3 @@ test('it inherits the settings below, and takes its own', async () => {
   ]);
   expect([conn.readerCapacity, conn.writerCapacity]).toEqual([1000, 3000]);
 });
-
