@@ -3,7 +3,7 @@ import { join } from 'node:path';
 
 import { ROOT } from '../support/peers';
 
-const DECLARATIONS = ['ownership', 'codec', 'socket']
+const DECLARATIONS = ['ownership', 'codec', 'socket', 'node', 'http']
   .map((folder) => join(ROOT, 'dist', folder))
   .flatMap((folder) => readdirSync(folder).map((file) => join(folder, file)))
   .filter((path) => path.endsWith('.d.ts'))
@@ -14,7 +14,7 @@ const DECLARATIONS = ['ownership', 'codec', 'socket']
 export function membersOf(className) {
   const [body] = new RegExp(`^(?:export )?declare (?:abstract )?class ${className}\\b.*?^}`, 'ms').exec(DECLARATIONS);
   const names = [...body.matchAll(/^ {4}(?:get |readonly )?([\w.[\]]+)[(:<]/gm)].map(([, name]) => name);
-  return [...new Set(names)].filter((name) => name !== 'constructor');
+  return [...new Set(names)].filter((name) => name !== 'constructor' && !name.startsWith('_'));
 }
 
 /** Calls a method, or reads a property, by the name that `membersOf` gives it. */

@@ -3,11 +3,13 @@ import { connect, listen, serve } from 'bufduplex';
 import { LINUX_BUILD } from '../process/child';
 import { afterTest } from '../support/cleanup';
 import { until } from '../support/wait';
+import { membersOf } from './declarations';
 import { DONE, outcomeOf, WAITS } from './outcome';
 import { enter, STATES } from './states';
 
-/** Makes the calls in order. Each entry is a call and its expected outcome. */
-async function expectTable(table) {
+/** Makes the calls in order. Each entry is a call and its expected outcome, and no member may be missing. */
+async function expectTable(className, table) {
+  expect(Object.keys(table)).toEqual(expect.arrayContaining(membersOf(className)));
   for (const [name, [call, expected]] of Object.entries(table)) {
     const { outcome } = await outcomeOf(async () => call(), { expected });
     expect({ [name]: outcome }).toEqual({ [name]: expected });
@@ -21,7 +23,7 @@ test.each(Object.keys(STATES))('every call on the socket of a duplexer when %s',
   const socket = conn.inner;
   const released = RELEASED.includes(state);
   const set = released ? 'ERR_CLOSED' : 'Socket';
-  await expectTable({
+  await expectTable('Socket', {
     fd: [() => socket.fd === -1, released],
     localAddress: [() => socket.localAddress.port, peer.inner.remoteAddress.port],
     remoteAddress: [() => socket.remoteAddress.port, peer.inner.localAddress.port],
@@ -39,6 +41,7 @@ test.each(Object.keys(STATES))('every call on the socket of a duplexer when %s',
     end: [() => socket.end(), 'ERR_BUSY'],
     abort: [() => (socket.abort(), socket.fd), -1],
     close: [() => socket.close(), DONE],
+    '[Symbol.asyncDispose]': [() => socket[Symbol.asyncDispose](), DONE],
   });
 });
 
@@ -47,15 +50,15 @@ test.each(['open', 'closed'])('every call on a listener that is %s', async (stat
   const { port } = listener.address;
   if (state === 'closed') await listener.close();
   const nothing = state === 'open' ? WAITS : null;
-  await expectTable({
+  await expectTable('Listener', {
     address: [() => listener.address.port, port],
     accept: [() => listener.accept(), nothing],
-    loop: [async () => (await listener[Symbol.asyncIterator]().next()).value ?? null, nothing],
+    '[Symbol.asyncIterator]': [async () => (await listener[Symbol.asyncIterator]().next()).value ?? null, nothing],
     'accept with bad options': [() => listener.accept({ limit: 1 }), 'ERR_INVALID_ARG_TYPE'],
     unref: [() => listener.unref(), 'Listener'],
     ref: [() => listener.ref(), 'Listener'],
     close: [() => listener.close(), DONE],
-    dispose: [() => listener[Symbol.asyncDispose](), DONE],
+    '[Symbol.asyncDispose]': [() => listener[Symbol.asyncDispose](), DONE],
   });
 });
 
@@ -71,13 +74,13 @@ test.each(['open', 'closing', 'closed'])('every call on a server that is %s', as
     `grace ${grace}`,
     [() => server.close({ grace }), 'ERR_OUT_OF_RANGE'],
   ]);
-  await expectTable({
+  await expectTable('Server', {
     ...Object.fromEntries(graces),
     address: [() => server.address.port, port],
     connections: [() => server.connections, state === 'closed' ? 0 : 1],
     unref: [() => server.unref(), 'Server'],
     ref: [() => server.ref(), 'Server'],
-    dispose: [() => server[Symbol.asyncDispose](), state === 'closed' ? DONE : WAITS],
+    '[Symbol.asyncDispose]': [() => server[Symbol.asyncDispose](), state === 'closed' ? DONE : WAITS],
     close: [() => server.close({ grace: 0 }), DONE],
   });
 });

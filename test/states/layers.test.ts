@@ -1,7 +1,4 @@
 // What is layered on a connection takes its results from the calls in matrix.test.ts, and has suites of its own.
-// This sweep asks only that no call hangs or fails unclearly, whatever the state of the connection below.
-import { inspect } from 'node:util';
-
 import {
   BiLock,
   BufReader,
@@ -18,16 +15,17 @@ import {
 } from 'bufduplex';
 
 import { afterTest } from '../support/cleanup';
-import { isPending } from '../support/wait';
-import { invoke, membersOf } from './declarations';
-import { detached, outcomeOf } from './outcome';
-import { enter, STATES, statesOf } from './states';
+import { membersOf } from './declarations';
+import { sweep } from './sweep';
 
 const lines = (conn) => framed(conn, lineCodec());
 const withTwin = ([subject, twin]) => [subject, { isPairOf: [twin], reunite: [twin] }];
 
-/** By class: an instance over the given handles, and the arguments of the calls that need some. */
 const SUBJECTS = {
+  Socket: [
+    'duplexer',
+    ({ conn }) => [conn.intoParts().inner, { readInto: [Buffer.alloc(1)], writeSome: [[Buffer.alloc(1)]] }],
+  ],
   OwnedReadHalf: ['halves', ({ reader, writer }) => withTwin([reader, writer])],
   OwnedWriteHalf: ['halves', ({ reader, writer }) => withTwin([writer, reader])],
   LeasedReader: ['loans', ({ reader }) => [reader]],
@@ -75,55 +73,4 @@ const FUNCTIONS = {
   'web write': ({ conn }) => toWebStreams(conn).writable.getWriter().write(Buffer.from('x')),
 };
 
-const JUNK = [null, -1, NaN, 1.5, 2 ** 53, 'x', Symbol('bad'), {}, [], { signal: 1 }];
-
-/** Makes the call, aborts the connection, and returns a complaint if the call then hangs or has failed unclearly. */
-async function complaintsAbout(title, handles, call) {
-  const result = (async () => {
-    const value = await call();
-    return typeof value?.next === 'function' ? value.next() : value;
-  })();
-  await isPending(result);
-  handles.conn.abort();
-  handles.peer.abort();
-  const { outcome } = await outcomeOf(() => result);
-  return /^(unclear|hangs)/.test(String(outcome)) ? [`${title}: ${outcome}`] : [];
-}
-
-test.each(Object.keys(STATES))('every call on a layer settles clearly when %s', async (state) => {
-  const complaints = [];
-  for (const [className, [holder, make]] of Object.entries(SUBJECTS)) {
-    for (const name of statesOf(holder).includes(state) ? membersOf(className) : []) {
-      const handles = await enter(state, holder);
-      const call = () => {
-        const [subject, args] = make(handles);
-        return invoke(subject, name, args?.[name] ?? []);
-      };
-      complaints.push(...(await complaintsAbout(`${className}.${name}`, handles, call)));
-    }
-  }
-  for (const [title, call] of Object.entries(FUNCTIONS)) {
-    const handles = await enter(state);
-    complaints.push(...(await complaintsAbout(title, handles, () => call(handles))));
-  }
-  expect(complaints).toEqual([]);
-});
-
-test.each(Object.keys(SUBJECTS))('a bad argument to %s gets a result or a clear error', async (className) => {
-  const [holder, make] = SUBJECTS[className];
-  const complaints = [];
-  expect(membersOf(className)).not.toEqual([]);
-  for (const name of membersOf(className)) {
-    for (const bad of [...JUNK, detached()]) {
-      for (let index = 0, count = 1; index < count; index++) {
-        const handles = await enter('open', holder);
-        const [subject, args] = make(handles);
-        const good = args?.[name] ?? [];
-        count = good.length + 1;
-        const call = () => invoke(subject, name, good.toSpliced(index, 1, bad));
-        complaints.push(...(await complaintsAbout(`${name}, ${inspect(bad)} at ${index}`, handles, call)));
-      }
-    }
-  }
-  expect(complaints).toEqual([]);
-});
+sweep(SUBJECTS, FUNCTIONS);

@@ -1,6 +1,8 @@
 import timers from 'node:timers';
 
-import { BufDuplexer, connect, memoryPair, serve, socketPair } from 'bufduplex';
+import { BufDuplexer, connect, lengthPrefixedCodec, lineCodec, memoryPair, serve, socketPair } from 'bufduplex';
+import { HttpConnectionPool } from 'bufduplex/http';
+import { startTls } from 'bufduplex/node';
 
 import { afterTest } from '../support/cleanup';
 import { connectedPair } from '../support/peers';
@@ -45,6 +47,35 @@ describe('by default', () => {
     conn.write(most);
     expect(await isPending(conn.write(most))).toBe(true);
     await expect(conn.write('x')).rejects.toMatchObject({ code: 'ERR_WRITE_QUEUE_FULL' });
+  });
+
+  test.each([
+    ['a line', lineCodec(), MIB - 1],
+    ['a length-prefixed message', lengthPrefixedCodec(), 16 * MIB],
+  ])('%s may be as long as documented, and no longer', (_name, codec, longest) => {
+    codec.encode('x'.repeat(longest));
+    expect(() => codec.encode('x'.repeat(longest + 1))).toThrow(expect.objectContaining(exceeded));
+  });
+
+  test('a pool opens 64 connections to an origin', async () => {
+    const dial = jest.fn(async () => new BufDuplexer(memoryPair()[0]));
+    const pool = new HttpConnectionPool({ connect: dial });
+    const requests = Promise.allSettled(Array.from({ length: 65 }, () => pool.request('http://localhost/')));
+    await until(() => dial.mock.calls.length >= 64);
+    expect(pool.stats()).toMatchObject({ active: 64, waiting: 1 });
+    pool.abort();
+    await requests;
+  });
+
+  test('a TLS handshake has 30 s', async () => {
+    const [conn, peer] = await connectedPair();
+    const delays = jest.spyOn(timers, 'setTimeout');
+    afterTest(() => delays.mockRestore());
+    const handshake = startTls(conn).catch(() => {});
+    await peer.read();
+    expect(delays.mock.calls.map(([, delay]) => delay)).toContain(30_000);
+    peer.abort();
+    await handshake;
   });
 
   test('the timeouts are as documented', async () => {
