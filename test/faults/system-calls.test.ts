@@ -35,8 +35,13 @@ describeWithShim('failing system calls', () => {
       expect(await echoesWith([`accept ${code} 25`])).toMatchObject({ outcomes: ['whole'], reported: [code] });
     });
 
-    test.each(['recv', 'send', 'socket', 'connect'])('in %s leaves each transfer whole or failed', async (call) => {
+    test.each(['recv', 'send'])('in %s is waited out, and every byte arrives', async (call) => {
+      expect(await echoesWith([`${call} ${code} 20`])).toMatchObject({ outcomes: ['whole'], reported: [] });
+    });
+
+    test.each(['socket', 'connect'])('in %s fails that connection, and no other', async (call) => {
       const { outcomes } = await echoesWith([`${call} ${code} 20`]);
+      expect(outcomes).toEqual(expect.arrayContaining(['whole', code]));
       expect(['whole', code, 'ECONNRESET', 'EPIPE']).toEqual(expect.arrayContaining(outcomes));
     });
   });

@@ -19,6 +19,7 @@ describe('a program exits by itself', () => {
     ['after a reset that it never answered', 'leaveAResetConnection', 'ECONNRESET'],
     ['with a memory pair left open', 'leaveAMemoryPair', 'hello'],
     ['with a read and a write pending on unreferenced sockets', 'unref', 'unreferenced'],
+    ['with an unreferenced listener and server waiting for clients', 'unrefListeners', 'unreferenced'],
   ])('%s', async (_title, program, result) => {
     expect(await run(program)).toBe(result);
   });

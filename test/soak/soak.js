@@ -14,6 +14,9 @@ const MIN_ROUND = 500;
 const WARM_UP_ROUNDS = 4;
 const MIB = 2 ** 20;
 const MAX_GROWTH = { heap: MIB, buffers: MIB, rss: 48 * MIB };
+const ACTIONS = ['half-close', 'close', 'shutdown', 'reset', 'vanish', 'cancel', 'split', 'lend', 'relay'];
+/** A run of `MIN_ROUND` connections or more that lacks one of these has not tested what it claims to. */
+const REQUIRED = [...ACTIONS, 'cancelled read', 'transfers whole', 'transfers cut'];
 
 let round;
 
@@ -84,6 +87,8 @@ async function main() {
   }
 
   for (const name of Object.keys(counts).sort()) console.log(`${String(counts[name]).padStart(14)}  ${name}`);
+  const missing = REQUIRED.filter((name) => !counts[name]);
+  if (connections >= MIN_ROUND && missing.length > 0) fail(`These never happened: ${missing.join(', ')}`);
   checkMemory(samples);
   await until(() => stats().pooledBytes === 0).catch(() => fail('The pools did not shrink'));
   console.log(`Passed. Descriptors are at their baseline, and stats() is ${JSON.stringify(stats())}`);

@@ -48,6 +48,13 @@ exports.unref = async () => {
   return 'unreferenced';
 };
 
+exports.unrefListeners = async () => {
+  const [listener, server] = (exports.kept = [await listen({ port: 0 }), await serve({ port: 0 }, ignore)]);
+  listener.unref().accept();
+  server.unref();
+  return 'unreferenced';
+};
+
 exports.unrefAfterWriting = async (address) => {
   const conn = (exports.kept = await connect(address));
   conn.inner.unref();
