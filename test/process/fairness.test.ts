@@ -13,6 +13,13 @@ describe('a flood starves neither timers nor other sockets', () => {
     },
   );
 
+  test.each(['reads of a socket', 'writes to a socket', 'reads of a transport', 'writes to a transport'])(
+    'a run of %s that never has to wait',
+    async (kind) => {
+      expect(await run('runOfCalls', kind, 20_000)).toBeLessThanOrEqual(2048);
+    },
+  );
+
   test('a queue of new connections', async () => {
     expect(await run('floodOfConnections', 800)).toBeLessThanOrEqual(256);
   });

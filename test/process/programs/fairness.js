@@ -61,22 +61,65 @@ exports.flood = async (kind, budget) => {
   return { ...served, mostInOneTurn };
 };
 
+const ONE_BYTE = { readerCapacity: 1, writerCapacity: 1 };
+const one = async () => 1;
+const alwaysReady = () => [
+  new BufDuplexer({ readInto: one, writeSome: one, end: one, close: one, abort: ignore }, ONE_BYTE),
+];
+async function withInputWaiting(size) {
+  const [conn, peer] = await tcpPair(ONE_BYTE);
+  await peer.write(Buffer.alloc(size));
+  await peer.flush();
+  return [conn, peer];
+}
+const readByte = (conn) => conn.readExact(1);
+const sendByte = (conn) => conn.write('x').then(() => conn.flush());
+
+/** In a flood one end's limit can cover for the other's. Here only one end is at work, and it never has to wait. */
+const RUNS = {
+  'reads of a socket': [withInputWaiting, readByte],
+  'writes to a socket': [() => tcpPair(), sendByte],
+  'reads of a transport': [alwaysReady, readByte],
+  'writes to a transport': [alwaysReady, sendByte],
+};
+
+/** Makes `total` calls, each of which reaches the transport, and returns the most that one turn allowed. */
+exports.runOfCalls = async (kind, total) => {
+  const [open, call] = RUNS[kind];
+  const conns = await open(total);
+  let made = 0;
+  const [most] = await Promise.all([
+    mostPerTurn(() => made, total),
+    (async () => {
+      for (; made < total; made++) await call(conns[0]);
+    })(),
+  ]);
+  abortAll(conns);
+  return most;
+};
+
+/** The most that `count()` rises within one turn, on its way from 0 to `total`. */
+async function mostPerTurn(count, total) {
+  let most = 0;
+  for (let before = 0; before < total; before = count()) {
+    await new Promise(setImmediate);
+    most = Math.max(most, count() - before);
+  }
+  return most;
+}
+
 /** Returns the most connections that a server took from a long queue within one turn. */
 exports.floodOfConnections = async (total) => {
   const listener = await listen({ port: 0, backlog: total });
   const clients = await Promise.all(Array.from({ length: total }, () => connect(listener.address)));
   let accepted = 0;
-  let most = 0;
   (async () => {
     for await (const conn of listener) {
       conn.abort();
       accepted++;
     }
   })();
-  for (let before = 0; before < total; before = accepted) {
-    await new Promise(setImmediate);
-    most = Math.max(most, accepted - before);
-  }
+  const most = await mostPerTurn(() => accepted, total);
   abortAll(clients);
   await listener.close();
   return most;
