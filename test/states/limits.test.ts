@@ -8,6 +8,7 @@ import { afterTest } from '../support/cleanup';
 import { connectedPair } from '../support/peers';
 import { isPending, until } from '../support/wait';
 
+const KIB = 2 ** 10;
 const MIB = 2 ** 20;
 const exceeded = { code: 'ERR_LIMIT_EXCEEDED' };
 
@@ -39,6 +40,24 @@ describe('by default', () => {
       ...exceeded,
       message: expect.stringContaining(`${256 * MIB}`),
     });
+  });
+
+  test('no more than 64 KiB is read ahead', async () => {
+    const [conn, peer] = await connectedPair();
+    expect(await isPending(peer.write(Buffer.alloc(32 * MIB)))).toBe(true);
+    await conn.peek(1);
+    expect(await isPending(peer.flush())).toBe(true);
+    expect(conn.inner.bytesRead).toBeLessThanOrEqual(64 * KIB);
+  });
+
+  test('a memory pair holds 64 KiB, and a writer as much again', async () => {
+    const [transport] = memoryPair();
+    expect(await transport.writeSome([Buffer.alloc(MIB)])).toBe(64 * KIB);
+    const conn = new BufDuplexer(transport);
+    await expect(conn.reserve(64 * KIB + 1)).rejects.toMatchObject({ code: 'ERR_OUT_OF_RANGE' });
+    expect([conn.tryWrite(Buffer.alloc(64 * KIB)), conn.tryWrite('x')]).toEqual([true, false]);
+    expect(await isPending(conn.write('x'))).toBe(true);
+    conn.abort();
   });
 
   test('64 MiB of writes may wait behind another', async () => {
@@ -88,6 +107,19 @@ describe('by default', () => {
     expect(delays.mock.calls.map(([, delay]) => delay).filter((delay) => delay > 1000)).toEqual([30_000, 10_000]);
     expect(conn.channel.settings).toMatchObject({ idleTimeout: 0, halfOpenTimeout: 60_000, closeTimeout: 30_000 });
   });
+});
+
+test('a peer that has read everything and never stops sending cannot hold a close', async () => {
+  const [conn, peer] = await connectedPair({ closeTimeout: 100 });
+  await conn.write('goodbye');
+  await peer.readExact(7);
+  const sending = (async () => {
+    for (;;) await peer.write(Buffer.alloc(1 << 16));
+  })().catch(() => {});
+  await Promise.allSettled([conn.close()]);
+  expect(conn.inner.fd).toBe(-1);
+  peer.abort();
+  await sending;
 });
 
 test.each([1, 64 * MIB])('a capacity may be %i bytes', async (capacity) => {
