@@ -2,9 +2,10 @@ import { Server as NetServer, type BlockList } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Server as TlsServer, type TLSSocket } from 'node:tls';
 
+import { RESOLVED } from '../cancel';
 import { codedError } from '../errors';
 import { closeRules, serve, type ServeOptions, type Server } from '../socket/server';
-import type { Connection } from '../socket/socket';
+import type { Connection, Socket } from '../socket/socket';
 import { checkOptions, mustBe } from '../validate';
 import { toAddressInfo } from './socket-like';
 import { SocketStream } from './socket-stream';
@@ -61,6 +62,17 @@ function admits(server: NodeServer, { inner }: Connection): boolean {
   return false;
 }
 
+/**
+ * `serve` disposes of a socket when its handler returns, which drops unread input. Here the handler returns at the
+ * descriptor's release, and the input is still its reader's, so that one disposal is made to do nothing.
+ */
+function spareInput(released: Socket): void {
+  released[Symbol.asyncDispose] = () => {
+    Reflect.deleteProperty(released, Symbol.asyncDispose);
+    return RESOLVED;
+  };
+}
+
 /** A connection counts as the server's until its descriptor is released, also after `adopt`. */
 async function feed(server: NodeServer, conn: Connection): Promise<void> {
   if (!admits(server, conn)) {
@@ -79,6 +91,7 @@ async function feed(server: NodeServer, conn: Connection): Promise<void> {
     await conn.closed;
     // After `intoInner()` the socket outlives its duplexer, and no promise tells of its release.
     while (conn.inner.fd >= 0) await sleep(RELEASE_POLL_INTERVAL);
+    spareInput(conn.inner);
   } catch (error) {
     // Aborting with the listener's error would emit it on a stream that may have no 'error' listener yet.
     stream.resetAndDestroy();

@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import { buffer, text } from 'node:stream/consumers';
 import tls from 'node:tls';
 
-import { attach } from 'bufduplex/node';
+import { adopt, attach } from 'bufduplex/node';
 import express from 'express';
 
 import { makeCertificate } from '../support/certificate';
@@ -200,6 +200,32 @@ describe('a tls.Server', () => {
 });
 
 describe('a net.Server', () => {
+  describe.each([
+    ['its stream', (socket) => socket],
+    ['an adopted connection', adopt],
+  ])('keeps input for a late reader of %s', (_name, take) => {
+    test.each([
+      ['end', undefined],
+      ['resetAndDestroy', 'ECONNRESET'],
+    ])("after the client's %s() has released the descriptor", async (method, code) => {
+      const server = net.createServer({ allowHalfOpen: true, pauseOnConnect: true });
+      const ours = await attached(server);
+      const [client, [socket]] = await Promise.all([dial(ours.address), once(server, 'connection')]);
+      const taken = await take(socket);
+      if (method === 'end') await taken.end();
+      const data = randomBytes(30_000);
+      await new Promise((resolve) => client.write(data, resolve));
+      client[method]();
+      await until(() => ours.connections === 0);
+      const chunks = [];
+      const read = async () => {
+        for await (const chunk of taken) chunks.push(chunk);
+      };
+      expect(await read().catch((error) => error.code)).toBe(code);
+      expect(digest(Buffer.concat(chunks))).toBe(digest(data));
+    });
+  });
+
   test('listens on a Unix socket, and keeps allowHalfOpen', async () => {
     const path = join(scratchDirectory(), 'socket');
     const server = net.createServer({ allowHalfOpen: true }, async (socket) => {
