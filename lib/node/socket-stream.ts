@@ -122,9 +122,9 @@ export class SocketStream extends SocketLike {
     return reader.reunite(this.writer) as BufDuplexer<Inner>;
   }
 
-  /** @internal */
+  /** @internal A program's own `push` makes Node ask again while a read is waiting. */
   override _read(): void {
-    if (this.conn !== undefined) this.reading = this.reader.read().then(this.onInput, this.onInputError);
+    if (this.conn !== undefined) this.reading ??= this.reader.read().then(this.onInput, this.onInputError);
     else if (this.connecting) this.once('connect', () => this._read());
   }
 

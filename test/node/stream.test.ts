@@ -30,6 +30,16 @@ describe('data', () => {
     expect([stream.bytesRead, stream.bytesWritten, held()]).toEqual([data.length, data.length, false]);
   });
 
+  test("a program's own push() goes ahead of the input that is awaited", async () => {
+    const { stream, peer } = await streamAndPeer();
+    const input = text(stream);
+    expect(await isPending(input)).toBe(true);
+    stream.push('ours, ');
+    expect(await isPending(input)).toBe(true);
+    peer.end('theirs');
+    expect(await input).toBe('ours, theirs');
+  });
+
   test('chunks stay intact after later input has passed through the ring', async () => {
     const { stream, peer } = await streamAndPeer({ readerCapacity: 1024 });
     const data = randomBytes(1 << 20);
