@@ -1,5 +1,5 @@
 import type { WaitOptions } from '../cancel';
-import { codedError, codeOf, ignore } from '../errors';
+import { closedError, codedError, codeOf, ignore } from '../errors';
 import type { LeasedReader } from '../ownership/loans';
 import { Deframer } from './deframer';
 import { blame, tooSlow } from './errors';
@@ -22,6 +22,8 @@ export interface BodyOwner {
 export class BodyReader {
   readonly deframer: Deframer;
   failure: { readonly error: unknown } | undefined;
+  /** Once set, only `skip` takes input: a decoder that is still at work must not read beside it. */
+  discarded = false;
   private busy = false;
 
   private constructor(
@@ -48,6 +50,12 @@ export class BodyReader {
     return this.failure === undefined && !this.busy && this.deframer.remaining <= limit;
   }
 
+  checkReadable(): void {
+    if (this.failure !== undefined) throw this.failure.error;
+    if (this.discarded) throw closedError('The body has been discarded');
+  }
+
+  /** Like `readInto`, it must not be called while a read waits. */
   async read(options?: WaitOptions): Promise<Buffer | null> {
     let chunk: Buffer | undefined;
     const count = await this.pull((size) => (chunk = Buffer.allocUnsafe(size)), options);
@@ -61,6 +69,7 @@ export class BodyReader {
   }
 
   discard(): void {
+    this.discarded = true;
     if (!this.deframer.done && this.failure === undefined) this.owner.onBodyDiscarded?.(this);
   }
 
@@ -101,9 +110,8 @@ export class BodyReader {
   /** `target` may be a function that makes one, given the most data that there can be. */
   private async pull(target: Uint8Array | ((size: number) => Uint8Array), options?: WaitOptions): Promise<number> {
     const { deframer, loan, wire } = this;
-    if (this.failure !== undefined) throw this.failure.error;
+    this.checkReadable();
     if (deframer.done) return 0;
-    if (this.busy) throw codedError('ERR_BUSY', 'Another read of the body is waiting');
     this.busy = true;
     let count: number;
     try {

@@ -2,7 +2,7 @@ import { constants } from 'node:buffer';
 
 import { EMPTY } from '../buffer/ring';
 import { abortable, RESOLVED, signalOf, waitRules, type WaitOptions } from '../cancel';
-import { closedError, codedError, ignore, rangeError, typeError } from '../errors';
+import { codedError, ignore, rangeError, typeError } from '../errors';
 import { checkBytes, checkOptions, type Rules } from '../validate';
 import type { BodyReader } from './body-reader';
 import { decodeText, knownCharset } from './charset';
@@ -33,7 +33,6 @@ export class HttpBody implements AsyncIterable<Buffer>, AsyncDisposable {
   private keepsContentCodings = false;
   private started = false;
   private busy = false;
-  private discarded = false;
   private decoded: AsyncGenerator<Buffer> | undefined;
   /** Decoded data that is on its way or left over. It outlasts a read that is cancelled. */
   private ahead: Promise<IteratorResult<Buffer, unknown>> | undefined;
@@ -63,7 +62,10 @@ export class HttpBody implements AsyncIterable<Buffer>, AsyncDisposable {
     const signal = signalOf(options);
     const reader = this.begin();
     if (reader === undefined) return null;
-    return this.decoded === undefined ? reader.read(options) : this.readDecoded(this.decoded, Infinity, signal);
+    const { decoded } = this;
+    return this.alone(
+      decoded === undefined ? reader.read(options) : this.readDecoded(reader, decoded, Infinity, signal),
+    );
   }
 
   /**
@@ -71,13 +73,11 @@ export class HttpBody implements AsyncIterable<Buffer>, AsyncDisposable {
    * coding to undo. A cancelled read consumes nothing.
    */
   async readInto(target: Uint8Array, options?: WaitOptions): Promise<number> {
-    const signal = signalOf(options);
+    signalOf(options);
     checkBytes(target, 'The target');
     if (target.length === 0) throw rangeError('The target must not be empty');
     const reader = this.begin();
-    if (reader === undefined) return 0;
-    if (this.decoded === undefined) return reader.readInto(target, options);
-    return (await this.readDecoded(this.decoded, target.length, signal))?.copy(target) ?? 0;
+    return reader === undefined ? 0 : this.alone(this.fill(reader, target, options));
   }
 
   /** Leaving the loop early discards the rest. */
@@ -94,7 +94,10 @@ export class HttpBody implements AsyncIterable<Buffer>, AsyncDisposable {
   async bytes(options?: WaitOptions): Promise<Buffer> {
     try {
       signalOf(options);
-      return (this.whole ??= await this.collect(options));
+      if (this.whole !== undefined) return this.whole;
+      const reader = this.begin();
+      if (reader === undefined) return EMPTY;
+      return await this.alone(this.collect(reader, options).then((bytes) => (this.whole = bytes)));
     } catch (error) {
       if (options?.signal?.aborted === true) this.discard();
       throw error;
@@ -126,8 +129,6 @@ export class HttpBody implements AsyncIterable<Buffer>, AsyncDisposable {
    * arrived already. A server skips it after the response.
    */
   discard(): void {
-    if (this.discarded) return;
-    this.discarded = true;
     this.decoded?.return(undefined).catch(ignore);
     this.reader?.discard();
   }
@@ -140,7 +141,8 @@ export class HttpBody implements AsyncIterable<Buffer>, AsyncDisposable {
   /** @internal What a message must say to send this body on as it came; undefined if there is none. */
   describe(): { length: number | undefined; contentEncoding: string | undefined } | undefined {
     if (this.reader === undefined) return undefined;
-    if (this.started || this.discarded) throw typeError('A body that was read from or discarded cannot be sent on');
+    if (this.started || this.reader.discarded)
+      throw typeError('A body that was read from or discarded cannot be sent on');
     const { framing } = this.reader.deframer;
     const length = typeof framing === 'number' ? framing : undefined;
     return { length, contentEncoding: this.headers.get('content-encoding') };
@@ -148,8 +150,8 @@ export class HttpBody implements AsyncIterable<Buffer>, AsyncDisposable {
 
   private begin(): BodyReader | undefined {
     const { reader, headers } = this;
-    if (reader?.failure !== undefined) throw reader.failure.error;
-    if (this.discarded && reader !== undefined) throw closedError('The body has been discarded');
+    reader?.checkReadable();
+    if (this.busy) throw codedError('ERR_BUSY', 'Another read of the body is waiting');
     if (this.started || reader === undefined) return reader;
     this.started = true;
     const { codings, maxBodyBytes } = this.wire.settings;
@@ -163,23 +165,39 @@ export class HttpBody implements AsyncIterable<Buffer>, AsyncDisposable {
     return reader;
   }
 
-  private async readDecoded(from: AsyncGenerator<Buffer>, most: number, signal?: AbortSignal): Promise<Buffer | null> {
-    if (this.busy) throw codedError('ERR_BUSY', 'Another read of the body is waiting');
+  /** Keeps other reads out until `read` settles. That also keeps the body from being collected, and so discarded. */
+  private async alone<Result>(read: Promise<Result>): Promise<Result> {
     this.busy = true;
     try {
-      this.ahead ??= from.next().catch((error: unknown) => Promise.reject(this.reader?.fail(error)));
-      const next = await abortable(this.ahead, signal);
-      if (next.done === true) return null;
-      this.ahead = next.value.length > most ? Promise.resolve({ value: next.value.subarray(most) }) : undefined;
-      return next.value.subarray(0, most);
+      return await read;
     } finally {
       this.busy = false;
     }
   }
 
-  private async collect(options: WaitOptions | undefined): Promise<Buffer> {
-    const reader = this.begin();
-    if (reader === undefined) return EMPTY;
+  private fill(reader: BodyReader, target: Uint8Array, options: WaitOptions | undefined): Promise<number> {
+    if (this.decoded === undefined) return reader.readInto(target, options);
+    return this.readDecoded(reader, this.decoded, target.length, options?.signal).then(
+      (data) => data?.copy(target) ?? 0,
+    );
+  }
+
+  private async readDecoded(
+    reader: BodyReader,
+    from: AsyncGenerator<Buffer>,
+    most: number,
+    signal: AbortSignal | undefined,
+  ): Promise<Buffer | null> {
+    reader.checkReadable();
+    // What becomes of a discarded body's decoder is no reason to give up its connection.
+    this.ahead ??= from.next().catch((error: unknown) => Promise.reject(reader.discarded ? error : reader.fail(error)));
+    const next = await abortable(this.ahead, signal);
+    if (next.done === true) return null;
+    this.ahead = next.value.length > most ? Promise.resolve({ value: next.value.subarray(most) }) : undefined;
+    return next.value.subarray(0, most);
+  }
+
+  private async collect(reader: BodyReader, options: WaitOptions | undefined): Promise<Buffer> {
     const { maxBodyBytes } = this.wire.settings;
     const { framing, remaining } = reader.deframer;
     const known = typeof framing === 'number' && this.decoded === undefined ? remaining : undefined;
@@ -189,7 +207,7 @@ export class HttpBody implements AsyncIterable<Buffer>, AsyncDisposable {
     for (let length = 0; (known ?? length) <= maxBodyBytes;) {
       if (length === known) return buffer;
       if (length === buffer.length) buffer = Buffer.concat([buffer], Math.min(most, 4 * length));
-      const count = await this.readInto(buffer.subarray(length), options);
+      const count = await this.fill(reader, buffer.subarray(length), options);
       if (count === 0) return buffer.subarray(0, length);
       length += count;
     }

@@ -179,6 +179,20 @@ describe('streaming', () => {
     expect(client.reusable).toBe(true);
   });
 
+  test('a second call never takes a share of what bytes() is collecting', async () => {
+    const data = randomBytes(30_000);
+    for (let microtasks = 0; microtasks < 30; microtasks++) {
+      const body = await bodyOf({ 'Content-Length': data.length }, data);
+      const first = body.bytes();
+      for (let count = 0; count < microtasks; count++) await Promise.resolve();
+      const second = await body.bytes().then(
+        (bytes) => bytes.equals(data),
+        (error) => error.code === 'ERR_BUSY',
+      );
+      expect([(await first).equals(data), second]).toEqual([true, true]);
+    }
+  });
+
   test('data before a fault is delivered first', async () => {
     const body = await bodyOf({ 'Transfer-Encoding': 'chunked' }, '2\r\nab\r\nzz\r\n');
     expect(String(await body.read())).toBe('ab');

@@ -215,6 +215,22 @@ describe('in a process of its own', () => {
     expect([await line(), await exited, sockets.length]).toEqual(['done', { code: 0, signal: null, stderr: '' }, 1]);
   });
 
+  test('a response is not taken for dropped while a read of it waits', async () => {
+    const waiting = [];
+    const { url } = await startNodeServer((request, response) => {
+      if (request.url === '/') response.flushHeaders();
+      else waiting.forEach((first) => first.end('late'));
+      waiting.push(response);
+    });
+    const script = `${prelude}
+      const collected = new FinalizationRegistry(() => setImmediate(() => fetch('${url}/go')));
+      setInterval(gc, 10).unref();
+      pool.request('${url}')
+        .then((response) => (collected.register(response), response.body.read()))
+        .then((chunk) => console.log(String(chunk)));`;
+    expect(await startNode(['--expose-gc', '-e', script]).line()).toBe('late');
+  });
+
   test('a response that is dropped unread frees its place at garbage collection', async () => {
     const { url } = await startNodeServer(neverEnding);
     const script = `${prelude}

@@ -1,9 +1,9 @@
 import { randomBytes } from 'node:crypto';
-import { Readable } from 'node:stream';
+import { PassThrough, Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { gzipSync } from 'node:zlib';
 
-import { httpHandler, HttpServerConnection } from 'bufduplex/http';
+import { httpHandler, HttpHeaders, HttpServerConnection } from 'bufduplex/http';
 
 import { connectedPair } from '../support/peers';
 import { failureOf, isPending, until } from '../support/wait';
@@ -41,6 +41,17 @@ test('fetch gets fixed, streamed and compressed responses, and uploads', async (
   }
   const coded = { method: 'POST', body: gzipSync('as it came'), headers: { 'Content-Encoding': 'gzip' } };
   expect(await (await fetch(`${url}/echo`, coded)).text()).toBe('as it came');
+});
+
+test.each([
+  ['a reason', () => ({ reason: 'é' })],
+  ['a field', () => ({ headers: [['A', ['b', 'é']]] })],
+  ['a copied field', () => ({ headers: new HttpHeaders().set('A', 'é') })],
+  ['a field of the request', ({ headers }) => ({ headers: headers.endToEnd() })],
+])('a character above 0x7F in %s is one byte, and in the body UTF-8', async (_where, head) => {
+  const input = Buffer.from(get('/', 'A: é\r\n'), 'latin1');
+  const output = await converse((request) => ({ ...head(request), body: 'é' }), input);
+  expect(output).toMatch(/ é\r\n.*\r\n\r\nÃ©$/s);
 });
 
 test('pipelined requests are answered in order, also after the client has ended', async () => {
@@ -112,6 +123,24 @@ describe('a body that the handler ignores', () => {
     expect(await converse(byTarget, fixed('x'.repeat(11)) + get(), options)).toMatch(/Connection: close\r\n\r\n\/$/);
     const padded = post('Transfer-Encoding: chunked', '1;padding\r\nx\r\n0\r\n\r\n');
     expect(statusesOf(await converse(byTarget, padded + get(), options))).toEqual([200]);
+  });
+
+  test('is skipped though its decoder is still asking for more', async () => {
+    const working = latch();
+    const decoder = new PassThrough({ transform: (_chunk, _encoding, done) => working.open(done) });
+    let reading;
+    const handler = async ({ method, body }) => {
+      if (method === 'POST') await Promise.race([(reading = failureOf(body.text())), working.opened]);
+      return {};
+    };
+    const { address } = await startServer(handler, { codings: { slow: { createDecoder: () => decoder } } });
+    const conn = await dial(address);
+    await conn.write(post('Content-Encoding: slow\r\nTransfer-Encoding: chunked', '2\r\nab\r\n'));
+    expect(await readHead(conn)).not.toContain('close');
+    (await working.opened)();
+    expect(await reading).toMatchObject({ code: 'ERR_CLOSED' });
+    await conn.write(`0\r\n\r\n${get('/', 'Connection: close\r\n')}`);
+    expect(statusesOf(await transcript(conn))).toEqual([200]);
   });
 
   test('closes the connection if it is malformed', async () => {
