@@ -41,7 +41,7 @@ const partRules: Rules<PartInit> = {
 };
 const multipartRules: Rules<MultipartOptions> = { subtype: ofType('string'), boundary: ofType('string') };
 
-/** As browsers do it: UTF-8, with quotes and line breaks escaped by percent signs. */
+/** UTF-8, with quotes and line breaks percent-encoded as browsers do. A lone backslash could escape the last quote. */
 function parameter(name: string, value: string | undefined): string {
   if (value === undefined) return '';
   const escaped = value.replace(/["\r\n]/g, encodeURIComponent).replaceAll('\\', '\\\\');

@@ -31,8 +31,10 @@ function unescaped(text: string, escapes: RegExp): Buffer {
 
 /** Browsers send UTF-8, and escape only quotes and line breaks; others use the `name*` form of RFC 8187. */
 function dispositionParameter(headers: HttpHeaders, name: string): string | undefined {
+  // Browsers do not escape a backslash, so one that is before neither a quote nor another stands for itself.
+  const disposition = headers.get('content-disposition')?.replace(/\\["\\]?/g, (found) => found.padEnd(2, '\\'));
   // A disposition has the syntax of a media type, less the part before the slash.
-  const parameters = parseMediaType(`x/${headers.get('content-disposition') ?? ''}`)?.params;
+  const parameters = parseMediaType(`x/${disposition ?? ''}`)?.params;
   const [, charset, value] = EXTENDED_VALUE.exec(parameters?.get(`${name}*`) ?? '') ?? [];
   if (value !== undefined) return decodeText(unescaped(value, /%[\da-f]{2}/gi), charset);
   const plain = parameters?.get(name) ?? undefined;

@@ -33,6 +33,13 @@ test("a form that we build is read by fetch's parser, and the other way round", 
   expect([parts[0].text(), parts[1].text(), parts[2].bytes.equals(file)]).toEqual(['€', '', true]);
 });
 
+test('a backslash that a browser has not escaped is kept', async () => {
+  const [part] = await partsOf(
+    '--b\r\nContent-Disposition: form-data; name="a\\"b"; filename="C:\\d\\e"\r\n\r\n\r\n--b--',
+  );
+  expect([part.name, part.filename]).toEqual(['a"b', 'C:\\d\\e']);
+});
+
 test('streamed and nested parts of any subtype arrive', async () => {
   const server = await startServer(async ({ headers, body }) => {
     const [streamed, nested] = await body.parts();
