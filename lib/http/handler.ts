@@ -33,6 +33,7 @@ async function answerAll(http: HttpServerConnection, handler: RequestHandler): P
       response = isThenable(result) ? await result : result;
       if (response === undefined && http.owesResponse) throw typeError('The handler returned no response');
       const sent = response === undefined ? RESOLVED : http.respond(response);
+      // Most responses fit in the ring, and awaiting those would cost each a microtask.
       if (sent !== RESOLVED) await sent;
     } catch (error) {
       releaseSource((response as HttpResponseInit | null | undefined)?.body);

@@ -45,7 +45,7 @@ function badFieldLine(line: string): Error {
 /** Parses the lines from `offset` on. Here and below, `section` comes from a `SectionScanner`. */
 function parseFields(section: string, offset: number): HttpHeaders {
   const headers = new HttpHeaders();
-  headers.plain = false;
+  headers.ascii = false;
   for (let start = offset; start < section.length;) {
     const end = section.indexOf('\r', start);
     const colon = section.indexOf(':', start);

@@ -27,6 +27,7 @@ export const headersRule: Rule = (value, name) => {
   if (typeof value !== 'object' || value === null) throw mustBe(name, 'an object, or pairs of name and value', value);
 };
 
+/** Compares without making a copy of `name` in lower case. */
 function isNamed(name: string, lowerCase: string): boolean {
   if (name.length !== lowerCase.length) return false;
   for (let at = 0; at < name.length; at++) {
@@ -53,17 +54,17 @@ function checkedValue(name: string, value: unknown): string {
  * character of a value is one byte on the wire. Adding a field that could not be sent throws a `TypeError`.
  */
 export class HttpHeaders implements Iterable<[string, string]> {
-  /** @internal Names and values in turn. Whoever pushes here has checked them. */
+  /** @internal Names and values in turn. Whoever pushes here has checked them, and keeps `ascii` true to its word. */
   fields: string[] = [];
-  /** @internal True only if all values are ASCII, which spares a sender the search for other characters. */
-  plain = true;
+  /** @internal If true, the head is all ASCII and can be written as a string. False says nothing, and is always safe. */
+  ascii = true;
 
   constructor(init?: HeadersInit) {
     if (init === undefined) return;
     headersRule(init, 'The headers');
     if (init instanceof HttpHeaders) {
       this.fields = init.fields.slice();
-      this.plain = init.plain;
+      this.ascii = init.ascii;
     } else if (Symbol.iterator in init) {
       for (const pair of init as Iterable<unknown>) {
         if (!Array.isArray(pair) || pair.length !== 2) throw mustBe('A header', 'a pair of name and value', pair);
@@ -143,7 +144,7 @@ export class HttpHeaders implements Iterable<[string, string]> {
     } else if (value !== undefined) {
       for (const text of [value].flat().map((item) => checkedValue(name, item))) {
         this.fields.push(name, text);
-        this.plain &&= isPrintable(text);
+        this.ascii &&= isPrintable(text);
       }
     }
     return this;
@@ -156,7 +157,7 @@ export class HttpHeaders implements Iterable<[string, string]> {
     const first = this.fields.findIndex((field, at) => at % 2 === 0 && isNamed(field, key));
     this.delete(name);
     this.fields.splice(first < 0 ? this.fields.length : first, 0, ...added.fields);
-    this.plain &&= added.plain;
+    this.ascii &&= added.ascii;
     return this;
   }
 
@@ -200,8 +201,9 @@ export class HttpHeaders implements Iterable<[string, string]> {
   serialize(): string {
     const { fields } = this;
     let text = '';
-    for (let at = 0; at < fields.length; at += 2)
+    for (let at = 0; at < fields.length; at += 2) {
       text += (fields[at] as string) + ': ' + (fields[at + 1] as string) + '\r\n';
+    }
     return text + '\r\n';
   }
 

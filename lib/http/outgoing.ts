@@ -87,8 +87,9 @@ export class Outgoing {
       throw typeError('A message with Content-Length can have neither Transfer-Encoding nor trailers');
     }
     // Equal lengths may have come as a list, which not every peer takes.
-    if (declared !== undefined && headers.joined('content-length') !== String(declared))
+    if (declared !== undefined && headers.joined('content-length') !== String(declared)) {
       headers.set('Content-Length', declared);
+    }
     if (mode === 'none') headers.delete('content-length');
     if (forwarded !== undefined && !headers.has('content-encoding')) {
       headers.append('Content-Encoding', forwarded.contentEncoding);
@@ -126,7 +127,7 @@ export class Outgoing {
 
   /** The head and `content`, for one write. */
   withContent(head: string): WriteData {
-    const data = this.headers.plain ? head : headData(head);
+    const data = this.headers.ascii ? head : headData(head);
     return typeof data === 'string' && typeof this.content === 'string' ? data + this.content : [data, this.content];
   }
 

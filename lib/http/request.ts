@@ -41,8 +41,9 @@ export function prepareRequest(
   if (host === undefined) throw typeError('The request needs a Host header, or the connection a "host" option');
   if (!isHost(host)) throw typeError(`The request needs one valid Host, not ${show(host)}`);
   if (!headers.has('host')) headers.fields.unshift('Host', host);
-  if (headers.has('upgrade') && !headers.list('connection').includes('upgrade'))
+  if (headers.has('upgrade') && !headers.list('connection').includes('upgrade')) {
     headers.append('Connection', 'Upgrade');
+  }
   if (method === 'CONNECT' && !isEmpty(init.body)) {
     throw typeError('A CONNECT request cannot have a body');
   }

@@ -62,7 +62,7 @@ function currentDate(): string {
 function headOf(init: HttpHeadInit, status: number): ResponseHead {
   const reason = init.reason ?? STATUS_CODES[status] ?? '';
   const headers = new HttpHeaders(init.headers);
-  if (init.reason !== undefined) headers.plain &&= isPrintable(reason);
+  if (init.reason !== undefined) headers.ascii &&= isPrintable(reason);
   return { status, reason, version: '1.1', headers };
 }
 
@@ -73,10 +73,8 @@ function modeOf(request: RequestHead | undefined, status: number): BodyMode {
 }
 
 export function serializeHead({ status, reason, headers }: ResponseHead): string {
-  return (
-    (status === 200 && reason === 'OK' ? 'HTTP/1.1 200 OK\r\n' : `HTTP/1.1 ${status} ${reason}\r\n`) +
-    headers.serialize()
-  );
+  const line = status === 200 && reason === 'OK' ? 'HTTP/1.1 200 OK\r\n' : `HTTP/1.1 ${status} ${reason}\r\n`;
+  return line + headers.serialize();
 }
 
 export function prepareBareHead(init: HttpHeadInit = {}, defaultStatus: number): ResponseHead {

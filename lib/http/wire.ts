@@ -11,6 +11,7 @@ import type { HttpSettings } from './settings';
 
 export const checkDuplexer: Rule = withMethods('a BufDuplexer', 'fillBuf', 'lend', 'write', 'split');
 
+/** Scans the ring's own block: a view of it for each head costs more than the scan. */
 function scanHead(reader: Reader, scanner: SectionScanner): string | undefined | null | typeof WAIT {
   const { available, ring } = reader;
   if (available === 0) return reader.exhausted() ? null : WAIT;
