@@ -25,8 +25,9 @@ function ask(pool: HttpConnectionPool, request: HttpRequest, client: HttpServerC
   const { method, target, version, body } = request;
   const headers = request.headers.endToEnd().append('Via', `${version} bufduplex`);
   // Any other protocol could carry requests past the proxy, as h2c does.
-  if (request.wantsUpgrade && request.headers.list('upgrade').includes('websocket'))
+  if (request.wantsUpgrade && request.headers.list('upgrade').includes('websocket')) {
     headers.set('Upgrade', 'websocket');
+  }
   const onInformational = ({ status, headers }: ResponseHead): void => {
     // The client gets its 100 Continue when its body is first read. If it has gone, the final response finds out.
     if (status !== 100) client.inform({ status, headers: headers.endToEnd() }).catch(() => undefined);

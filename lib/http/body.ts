@@ -106,7 +106,7 @@ export class HttpBody implements AsyncIterable<Buffer>, AsyncDisposable {
 
   /**
    * `bytes()` as text, by its byte-order mark or else the charset of Content-Type. Rejects with
-   * `ERR_HTTP_INVALID_TEXT` if the bytes are not valid in it; `bytes()` still gives them.
+   * `ERR_HTTP_INVALID_TEXT` if the bytes are not valid in it; `bytes()` still gives them. Cancelling discards the body.
    */
   async text(options?: TextOptions): Promise<string> {
     checkOptions(options, textRules);
@@ -118,7 +118,10 @@ export class HttpBody implements AsyncIterable<Buffer>, AsyncDisposable {
     }
   }
 
-  /** `bytes()` as a multipart body of any subtype, of up to `maxParts` parts. */
+  /**
+   * `bytes()` as a multipart body of any subtype, of up to `maxParts` parts. Rejects with `ERR_HTTP_UNSUPPORTED` for
+   * another type. Cancelling discards the body.
+   */
   async parts(options?: WaitOptions): Promise<Part[]> {
     const bytes = await this.bytes(options);
     return parseMultipart(bytes, this.headers, this.wire.settings.maxParts, this.wire.peer);

@@ -112,7 +112,10 @@ export class HttpServerConnection implements AsyncDisposable {
     }
   }
 
-  /** Sends a 1xx response ahead of the final one, unless the client speaks HTTP/1.0. The status defaults to 100. */
+  /**
+   * Sends a 1xx response ahead of the final one, unless the client speaks HTTP/1.0. The status defaults to 100.
+   * Rejects with a `RangeError` for 101 or a final status, and with `ERR_HTTP_NO_REQUEST` if no request is unanswered.
+   */
   inform(init?: HttpHeadInit): Promise<void> {
     return attempt(() => {
       const incoming = this.unanswered();
