@@ -5,6 +5,7 @@ import { duplexerRules, type Settings } from '../buffer/settings';
 import { abortable, Deferred, signalOf, waitRules, type WaitOptions } from '../cancel';
 import { closedError, codedError, ignore } from '../errors';
 import { adoptDescriptor } from '../socket/adopt';
+import { verbs } from '../socket/descriptor';
 import { connectionRules, type ConnectionOptions } from '../socket/options';
 import type { Connection, Socket } from '../socket/socket';
 import { checkBytes, mustBe, type Rules } from '../validate';
@@ -113,6 +114,8 @@ async function take(source: Source | number, options: ConnectionOptions, signal?
   if (!(source instanceof NetSocket || source instanceof SocketStream)) {
     throw mustBe('The socket', 'a net.Socket or a descriptor', source);
   }
+  // Where there are no native sockets, that is the reason to give, and not what the runtime's sockets lack.
+  verbs();
   checkAdoptable(source);
   while (!hasSettled(source)) {
     await settle(source, signal);
