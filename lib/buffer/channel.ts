@@ -175,7 +175,7 @@ export class Channel implements PortClient, Watched {
     if (!this.released && (reader.intake?.pending !== undefined || writer.waitingFor === 'transport')) {
       throw codedError('ERR_BUSY', 'A call to the transport is under way');
     }
-    reader.endViews();
+    writer.checkAttached();
     const unread = reader.takeAll();
     reader.stop('closed', movedError());
     writer.halt(movedError());

@@ -47,10 +47,11 @@ export class Ring {
     return bytes;
   }
 
-  /** Makes room for `count` bytes after `end`. */
-  makeRoom(count: number): void {
-    if (this.end + count <= this.block.length) return;
+  /** Makes room for `count` bytes after `end`. Returns false if the bytes before them were detached. */
+  makeRoom(count: number): boolean {
+    if (this.end + count <= this.block.length) return true;
     const { length } = this;
+    if (length > 0 && this.detached) return false;
     // Rewinding over less than it moves would make a slowly drained ring quadratic.
     const worthRewinding = this.start >= length || this.block === this.home;
     if (worthRewinding && !this.pinned && length + count <= this.block.length) {
@@ -60,18 +61,22 @@ export class Ring {
     } else {
       this.move(Math.max(length + count, this.start > 0 ? 2 * length : 0), 0);
     }
+    return true;
   }
 
+  /** A detached ring only counts what is appended, and stays detached for whoever comes to empty it. */
   append(bytes: Uint8Array): void {
-    this.makeRoom(bytes.length);
-    this.block.set(bytes, this.end);
+    if (this.makeRoom(bytes.length)) this.block.set(bytes, this.end);
     this.end += bytes.length;
   }
 
   /** `most` is an upper bound of the texts' size in UTF-8. */
   appendTexts(texts: string[], most: number): void {
     const whole = texts.length === 1 ? (texts[0] as string) : texts.join('');
-    this.makeRoom(most);
+    if (!this.makeRoom(most)) {
+      this.end += whole.length;
+      return;
+    }
     const count = this.block.write(whole, this.end);
     // Joined, one text's lone surrogate could pair with the next one's.
     if (count === whole.length || !SURROGATE.test(whole)) this.end += count;
@@ -104,8 +109,8 @@ export class Ring {
 
   /** Leaves the pinned block to whoever holds the view, and carries on in another. */
   surrender(): void {
-    if (this.length > 0) this.move(this.length, 0);
-    else this.clear();
+    if (this.length === 0) this.clear();
+    else if (!this.detached) this.move(this.length, 0);
   }
 
   /** Stops using the pool: after its connection is gone, nobody may come to empty the ring. */

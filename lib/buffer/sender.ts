@@ -91,6 +91,12 @@ export class Sender implements PortWriter {
     this.pump();
   }
 
+  /** Aborts and throws if the ring's bytes are gone. */
+  checkAttached(): void {
+    const { ring } = this;
+    if (ring.detached && ring.length > 0) this.onDetached('The write ring');
+  }
+
   /** To be called when the ring has grown. */
   protected onBuffered(): void {
     if (this.room <= 0) this.drain();
@@ -235,7 +241,7 @@ export class Sender implements PortWriter {
     const { ring, channel } = this;
     const { port } = channel;
     const buffered = ring.length;
-    if (ring.detached) this.onDetached('The write ring');
+    this.checkAttached();
     const payload = head?.payload;
     const direct = this.directBytes(payload);
     if (port !== undefined && direct === 0) {

@@ -201,7 +201,7 @@ export class Writer extends Sender {
   /** After `halt`: gives up every byte that the transport has not taken. */
   takeUnsent(): Buffer {
     const queued = (this.unsent ?? []).flatMap((payload) => payload.peek(Infinity, Infinity) ?? []);
-    const bytes = Buffer.concat([this.ring.view(this.ring.length), ...queued]);
+    const bytes = Buffer.concat([this.ring.copy(this.ring.length), ...queued]);
     this.dropUnsent();
     return bytes;
   }
@@ -267,6 +267,7 @@ export class Writer extends Sender {
 
   private lendRoom(count: number): Buffer {
     const { ring } = this;
+    this.checkAttached();
     if (this.reserved) this.displaceReservation();
     // Displacing a reservation would cost the ring a caller's own memory.
     if (DEBUG || ring.isFixed || count === 0) return (this.reservation = Buffer.alloc(count));

@@ -104,8 +104,9 @@ export abstract class Writing<Inner> extends Handle<Inner> {
 
   /** A copy of the ring's bytes. Throws `ERR_MOVED`. */
   writerBuffer(): Buffer {
-    const { ring } = this.usable().writer;
-    return ring.copy(ring.length);
+    const { writer } = this.usable();
+    writer.checkAttached();
+    return writer.ring.copy(writer.ring.length);
   }
 
   /**
