@@ -36,10 +36,14 @@ export class Channel implements PortClient, Watched {
   closingTransport = false;
   /** The first failure. */
   error: unknown;
+  /** The reason that `abort` was given, if any. */
+  abortReason: unknown;
   /** Whether a call has failed with `error`. */
   failureSeen = false;
   private peerEnded = false;
   private finishing = false;
+  /** Whether `closeTimeout` has taken over from the other timeouts. */
+  private closeWatched = false;
   /** Whether written bytes may not have arrived, against the owner's will. */
   private lost = false;
   /** Whether a close under way was cut short. */
@@ -61,6 +65,10 @@ export class Channel implements PortClient, Watched {
       }, ignore);
     }
     if (settings.idleTimeout > 0) this.watchForSilence();
+    if (this.port?.outputEnded === true) {
+      this.writer.sealed = true;
+      this.onOutputEnded();
+    }
   }
 
   /** Resolves after the release, with the first failure if there was one. */
@@ -117,7 +125,7 @@ export class Channel implements PortClient, Watched {
     this.closedByOwner = true;
     this.dropInput(atOnce ? 'discarding' : 'closed');
     if (!underWay && !this.released) {
-      if (this.error === undefined) this.watchClose();
+      this.watchClose();
       if (this.error === undefined) this.finish(atOnce);
       else this.fail(this.error);
     }
@@ -149,6 +157,7 @@ export class Channel implements PortClient, Watched {
 
   abort(reason?: unknown): void {
     if (this.released && this.closedByOwner) return;
+    this.abortReason = reason;
     this.breakOff(reason ?? closedError('The connection was aborted'));
     this.closedByOwner = true;
     this.lost = false;
@@ -197,7 +206,7 @@ export class Channel implements PortClient, Watched {
 
   /** Starts the timeout that the state calls for, afresh. */
   watchForSilence(): void {
-    if (this.released || this.closedByOwner || this.error !== undefined) return;
+    if (this.released || this.closeWatched || this.error !== undefined) return;
     const { idleTimeout, halfOpenTimeout, oneWay } = this.settings;
     const halfOpen = (this.inputEnded || this.outputEnded) && halfOpenTimeout > 0 && !oneWay;
     const name = halfOpen && (idleTimeout === 0 || halfOpenTimeout < idleTimeout) ? 'halfOpenTimeout' : 'idleTimeout';
@@ -207,6 +216,8 @@ export class Channel implements PortClient, Watched {
 
   /** Aborts if output stops moving for `closeTimeout`. */
   watchClose(): void {
+    if (this.closeWatched || this.error !== undefined) return;
+    this.closeWatched = true;
     const { closeTimeout } = this.settings;
     this.watch(closeTimeout, () => {
       this.breakOff(timeoutError(`The close made no progress for ${closeTimeout} ms (closeTimeout)`));
@@ -271,6 +282,8 @@ export class Channel implements PortClient, Watched {
 
   /** Sends what is left, then closes the transport. */
   private finish(atOnce: boolean): void {
+    // Both directions had ended, so all is sent and only the wait for the peer is left to cut short.
+    if (this.finishing && atOnce) this.port?.closeAtOnce().catch(ignore);
     if (this.finishing) return;
     this.finishing = true;
     this.deliverAndClose(atOnce).then(

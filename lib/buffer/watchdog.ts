@@ -29,7 +29,7 @@ export class Watchdog implements TurnTask {
     private readonly onStall: () => void,
   ) {
     // Most are stopped within the turn, and never need a timer.
-    if (timeout > 0) atTurnEnd(this);
+    atTurnEnd(this);
   }
 
   onTurnEnd(): void {

@@ -2,7 +2,7 @@ import type { Channel } from '../buffer/channel';
 import { view } from '../buffer/steps';
 import { Watchdog } from '../buffer/watchdog';
 import { onAbort, signalOf, waitRules, type WaitOptions } from '../cancel';
-import { ignore, typeError } from '../errors';
+import { closedError, ignore, typeError } from '../errors';
 import { duration, mustBe, type Rules } from '../validate';
 import { BufDuplexer } from './duplexer';
 
@@ -56,7 +56,9 @@ function takeOver(a: BufDuplexer, b: BufDuplexer, options: RelayOptions | undefi
 async function pump({ reader, port: source }: Channel, { writer, port: sink }: Channel): Promise<void> {
   for (;;) {
     await writer.flush(true);
-    if (source !== undefined && sink !== undefined && reader.available === 0) await source.forwardTo(sink);
+    // Only calls are held to a deadline, and the kernel's copying makes none.
+    const direct = reader.available === 0 && reader.deadline === undefined && writer.deadline === undefined;
+    if (direct && source !== undefined && sink !== undefined) await source.forwardTo(sink);
     const bytes = await reader.run(view, undefined);
     const { length } = bytes;
     if (length === 0) return writer.end();
@@ -81,17 +83,24 @@ async function run(a: Channel, b: Channel): Promise<unknown[]> {
   const noteFailure = (error: unknown, sound: Channel): void => {
     if (failures.push(error) > 1) return;
     sound.dropInput('closed');
-    if (sound.error === undefined) sound.watchClose();
+    for (const side of [a, b]) side.watchClose();
   };
   const direction = (from: Channel, to: Channel): Promise<void> => {
+    let over = false;
     void to.closed.then((error) => {
-      if (error !== undefined && !from.reader.ended) noteFailure(error, from);
+      if (from.reader.ended) return;
+      if (error !== undefined) noteFailure(error, from);
+      // Closed under the relay, which would otherwise learn of it only from the next write.
+      else if (to.closedByOwner && !over) noteFailure(closedError(), from);
     });
-    return pump(from, to).catch((error: unknown) => {
-      noteFailure(error, error === from.reader.error || from.closedByOwner ? to : from);
-      // With an expired deadline neither side is broken, and the other direction would go on.
-      if (from.error === undefined && to.error === undefined) for (const side of [from, to]) side.dropInput('closed');
-    });
+    return pump(from, to).then(
+      () => void (over = true),
+      (error: unknown) => {
+        noteFailure(error, error === from.reader.error || from.closedByOwner ? to : from);
+        // With an expired deadline neither side is broken, and the other direction would go on.
+        if (from.error === undefined && to.error === undefined) for (const side of [from, to]) side.dropInput('closed');
+      },
+    );
   };
   await Promise.all([direction(a, b), direction(b, a)]);
   if (failures.length === 0) {
@@ -111,7 +120,7 @@ async function run(a: Channel, b: Channel): Promise<unknown[]> {
 /**
  * Copies both ways until both directions have ended, and releases both connections whatever happens. Buffered bytes
  * go first. An end is passed on as an end, and a failure as a reset, each after the bytes that came before it.
- * Meanwhile other I/O on `a` and `b` is `ERR_MOVED`.
+ * Meanwhile other I/O on `a` and `b` is `ERR_MOVED`. A deadline still holds, and keeps its direction in JavaScript.
  *
  * Rejects with the first failure, which carries `aToB` and `bToA`; that is `ETIMEDOUT` after a timeout, and
  * `ERR_BUSY` if a read or a loan was under way. Cancelling resets both.

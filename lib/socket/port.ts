@@ -14,6 +14,7 @@ import { sendAtTurnEnd } from './outbox';
 export class SocketPort extends SocketInput implements Port {
   bytesWritten = 0;
   lostOutput = false;
+  outputEnded = false;
   /** The flow that writes to this socket. */
   inflow: Flow | undefined;
   /** The other end of a socket pair. A Unix socket has no reset, so an abort is passed to it by hand. */
@@ -21,7 +22,6 @@ export class SocketPort extends SocketInput implements Port {
   /** Cuts short the wait of a close. */
   wake: (() => void) | undefined;
   private peerEnded = false;
-  private outputEnded = false;
 
   constructor(
     fd: number,

@@ -51,6 +51,8 @@ export interface Port extends Pick<Transport, 'end' | 'abort'> {
   readonly bytesWritten: number;
   /** Whether the port failed before the peer had acknowledged all that was sent. */
   readonly lostOutput: boolean;
+  /** Whether the output has ended, perhaps under an earlier owner. */
+  readonly outputEnded: boolean;
 
   /** Makes `client` the owner. Throws `ERR_BUSY` if there is another. */
   attach(client: PortClient): void;

@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { socketPair, stats } from 'bufduplex';
+import { BufDuplexer, socketPair, stats } from 'bufduplex';
 
 import { afterTest } from '../support/cleanup';
 import { trackSocket } from '../support/descriptors';
@@ -190,4 +190,28 @@ test('a scope that ends with a failed write throws that error alone', async () =
     await writing;
   };
   expect(await failureOf(scope())).toMatchObject({ code: 'ECONNRESET' });
+});
+
+test('shutdown() does not wait for a peer that keeps sending, though both directions were ended before', async () => {
+  const [conn, peer] = await withNodePeer({ closeTimeout: 0, halfOpenTimeout: 0 });
+  const isHeld = trackSocket(conn);
+  const chatter = setInterval(() => peer.write('more'), 5);
+  afterTest(() => clearInterval(chatter));
+  conn.write('bye');
+  await conn.shutdown('read');
+  await conn.end();
+  await conn.shutdown();
+  expect(isHeld()).toBe(false);
+});
+
+test("a socket's next owner knows that the output has ended", async () => {
+  const [conn, peer] = await withNodePeer();
+  const isHeld = trackSocket(conn);
+  await conn.end();
+  const heir = new BufDuplexer((await conn.intoInner()).inner, { halfOpenTimeout: 0 });
+  afterTest(() => heir.abort());
+  await expect(heir.write('late')).rejects.toMatchObject({ code: 'ERR_CLOSED' });
+  peer.end('reply');
+  expect(await heir.closed).toBeUndefined();
+  expect([String(await heir.readToEnd()), isHeld()]).toEqual(['reply', false]);
 });

@@ -124,6 +124,41 @@ describe.each([
     expect((await outcome).error).toMatchObject({ code: 'ERR_CLOSED' });
     expect(held()).toEqual([false, false]);
   });
+
+  test('releases a silent side when the other, which has ended, is closed under it', async () => {
+    const { back, client, upstream, start, held } = await setUp({ halfOpenTimeout: 0 });
+    const outcome = start();
+    upstream.end();
+    await drain(client);
+    await back.close();
+    expect((await outcome).error).toMatchObject({ code: 'ERR_CLOSED' });
+    expect(held()).toEqual([false, false]);
+  });
+
+  test('after a reset, gives up on a side that ends and never reads', async () => {
+    const { front, back, client, upstream, start, held } = await setUp({ closeTimeout: 300, halfOpenTimeout: 0 });
+    front.write(Buffer.alloc(16 << 20));
+    const outcome = start();
+    upstream.resetAndDestroy();
+    await back.closed;
+    client.end();
+    expect((await outcome).error).toMatchObject({ code: 'ECONNRESET' });
+    expect(held()).toEqual([false, false]);
+  });
+
+  test.each([
+    ['are silent', 0],
+    ['never read', 16 << 20],
+  ])('keeps a deadline when both peers %s', async (_state, size) => {
+    const { front, back, start, held } = await setUp({ closeTimeout: 100 });
+    front.write(Buffer.alloc(size));
+    back.write(Buffer.alloc(size));
+    const deadline = new Date(Date.now() + 100);
+    front.setReadDeadline(deadline);
+    back.setWriteDeadline(deadline);
+    expect((await start()).error).toMatchObject({ code: 'ETIMEDOUT' });
+    expect(held()).toEqual([false, false]);
+  });
 });
 
 test('a relay with a bad argument names it, and releases what it was given', async () => {
