@@ -218,8 +218,10 @@ export abstract class Reading<Inner> extends Handle<Inner> implements AsyncItera
     try {
       for (let item; (item = await next()) !== null;) yield item;
     } catch (error) {
-      // A loan that is cut short must not pass for a whole one.
-      if (codeOf(error) !== 'ERR_CLOSED' || !this.channel.closedByOwner || this.role === 'loan') throw error;
+      const { closedByOwner, abortReason } = this.channel;
+      // Input that is cut short for a reason, or in a loan, must not pass for the whole.
+      if (codeOf(error) !== 'ERR_CLOSED' || !closedByOwner || error === abortReason || this.role === 'loan')
+        throw error;
     }
   }
 }

@@ -1,5 +1,4 @@
 import { constants } from 'node:os';
-import { resolve } from 'node:path';
 import { clearTimeout, setTimeout } from 'node:timers';
 
 import { settingsFrom, type Settings } from '../buffer/settings';
@@ -52,6 +51,12 @@ const CONNECTION_FAULTS = new Set(
 
 const peerText = Buffer.alloc(256);
 
+/** The absolute path of a listener's file, if it has one. Not normalised: after a link, `..` leads elsewhere. */
+function fileOf({ path }: Address): string {
+  if (path === undefined || path.includes('\0')) return '';
+  return path.startsWith('/') ? path : `${process.cwd()}/${path}`;
+}
+
 /** A listening socket. It accepts only when asked, so that waiting connections stay in the kernel's backlog. */
 export class Acceptor extends Descriptor {
   readonly address: Address;
@@ -66,9 +71,8 @@ export class Acceptor extends Descriptor {
 
   private constructor(at: Address, options: ListenOptions) {
     const { backlog = 4096, reusePort = false, ipv6Only = false } = options;
-    const file = at.path === undefined || at.path.includes('\0') ? '' : resolve(at.path);
     const shared = reusePort && at.path === undefined;
-    super(checked(verbs().listen(...nameAndPort(at), backlog, shared, ipv6Only, file), 'listen', at));
+    super(checked(verbs().listen(...nameAndPort(at), backlog, shared, ipv6Only, fileOf(at)), 'listen', at));
     const bound = verbs().localAddress(this.fd);
     this.address = at.path === undefined && typeof bound === 'string' ? parseAddress(bound) : at;
     this.onAnyHost = this.address.host === '0.0.0.0' || this.address.host === '::';

@@ -1,6 +1,7 @@
+import { AsyncResource } from 'node:async_hooks';
 import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 
-import { attempt, Deferred, onAbort, signalOf, waitRules, type WaitOptions } from '../cancel';
+import { attempt, Deferred, onAbort, RESOLVED, signalOf, waitRules, type WaitOptions } from '../cancel';
 import { closedError, codeOf, peerFaults, type Address, type CodedError } from '../errors';
 import { BufDuplexer } from '../ownership/duplexer';
 import { checkOptions, duration, limit, ofType, show, type Rules } from '../validate';
@@ -60,6 +61,8 @@ export class Server implements AsyncDisposable {
   private readonly sockets = new Set<Socket>();
   private readonly maxConnections: number;
   private readonly onError: ServeOptions['onError'];
+  /** The context of the call to `serve`, which every handler starts in. */
+  private readonly context = new AsyncResource('bufduplex.Server');
   private drained: Deferred<undefined> | undefined;
   /** What handlers fail with when a close cuts them off, which is no news to whoever closed. */
   private eviction: Error | undefined;
@@ -72,7 +75,7 @@ export class Server implements AsyncDisposable {
   ) {
     this.maxConnections = options.maxConnections ?? Infinity;
     this.onError = options.onError;
-    acceptor.onReady = () => this.acceptAll();
+    acceptor.onReady = () => this.context.runInAsyncScope(() => this.acceptAll());
     // No handler runs before the caller has the server.
     setImmediate(acceptor.onReady);
   }
@@ -129,16 +132,20 @@ export class Server implements AsyncDisposable {
         const socket = acceptor.accept();
         if (socket === undefined) return;
         this.sockets.add(socket);
-        this.run(new BufDuplexer(socket, undefined, acceptor.settings));
+        const conn = new BufDuplexer(socket, undefined, acceptor.settings);
+        // A microtask gives the handler a context of its own, and keeps it out of a half-delivered batch of events.
+        void RESOLVED.then(() => this.run(conn));
       }
       acceptor.pause();
     } catch (error) {
-      if (acceptor.failures === 1) this.report(error);
+      if (acceptor.failures === 1) void RESOLVED.then(() => this.report(error));
     }
   }
 
   private run(conn: Connection): void {
     const { handler } = this;
+    // An earlier handler may have closed the server with no grace.
+    if (!this.sockets.has(conn.inner)) return;
     attempt(() => Promise.resolve(handler(conn))).then(
       () => this.closeAfterHandler(conn),
       (error: unknown) => this.onFailure(conn, error),
@@ -162,7 +169,7 @@ export class Server implements AsyncDisposable {
     const wasFull = this.sockets.size === this.maxConnections;
     this.sockets.delete(socket);
     if (this.sockets.size === 0) this.drained?.resolve(undefined);
-    if (wasFull) this.acceptAll();
+    if (wasFull) this.acceptor.onReady();
   }
 
   private evictAll(): void {

@@ -1,8 +1,11 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { mkdirSync, readdirSync, symlinkSync } from 'node:fs';
+
 import { connect, listen, serve } from 'bufduplex';
 
 import { afterTest } from '../support/cleanup';
 import { trackSocket } from '../support/descriptors';
-import { startNode } from '../support/peers';
+import { scratchDirectory, startNode } from '../support/peers';
 import { failureOf, isPending, until } from '../support/wait';
 
 async function start(handler, options = {}) {
@@ -77,6 +80,39 @@ test('accepting pauses at maxConnections, and resumes', async () => {
   expect(await admitted).toBe('in');
 });
 
+test.each([1, Infinity])(
+  "every handler starts in the context of serve(), and not in another's, with maxConnections %d",
+  async (maxConnections) => {
+    const storage = new AsyncLocalStorage();
+    afterTest(() => storage.disable());
+    const handler = (conn) => {
+      conn.write(String(storage.getStore()));
+      storage.enterWith('a user');
+    };
+    const { dial } = await storage.run('the server', () => start(handler, { maxConnections }));
+    for (const conn of await Promise.all([dial(), dial(), dial()])) {
+      expect(String(await conn.readToEnd())).toBe('the server');
+      await conn.close();
+    }
+  },
+);
+
+test('a loop over an upload that the server cuts off does not take it for a whole one', async () => {
+  let reading;
+  const { server, errors, dial } = await start((conn) => {
+    reading = (async () => {
+      for await (const bytes of conn) conn.write(bytes);
+    })();
+    return reading;
+  });
+  const conn = await dial();
+  conn.write('half');
+  await conn.read();
+  await server.close({ grace: 0 });
+  expect(await failureOf(reading)).toMatchObject({ code: 'ERR_CLOSED' });
+  expect(errors).toEqual([]);
+});
+
 test('close() stops accepting and lets handlers finish', async () => {
   const { server, dial } = await start(async (conn) => conn.write(await conn.readToEnd()));
   const conn = await dial();
@@ -126,4 +162,14 @@ test('a port in use is refused with its address, unless both listeners ask for r
   await expect(listen({ port })).rejects.toMatchObject({ code: 'EADDRINUSE', syscall: 'listen', address: host, port });
   await using second = await listen({ port, reusePort: true });
   expect(second.address).toEqual({ host: '127.0.0.1', port });
+});
+
+test("a listener whose path goes through a link and back up removes its own file, and not a neighbour's", async () => {
+  const top = scratchDirectory();
+  mkdirSync(`${top}/a/b`, { recursive: true });
+  symlinkSync(`${top}/a/b`, `${top}/link`);
+  const neighbour = await listen({ path: `${top}/s` });
+  afterTest(() => neighbour.close());
+  await (await listen({ path: `${top}/link/../s` })).close();
+  expect([readdirSync(top).sort(), readdirSync(`${top}/a`)]).toEqual([['a', 'link', 's'], ['b']]);
 });
