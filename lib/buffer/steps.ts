@@ -20,6 +20,8 @@ export interface LineFormat {
 const LF = 0x0a;
 const CR = 0x0d;
 const BYTE_ORDER_MARK = 0xfeff;
+/** The mark's two bytes in UTF-16, either way round. */
+const UTF16_MARKS = [BYTE_ORDER_MARK, 0xfffe];
 /** Up to here a loop beats the call into `indexOf`. */
 const SHORT_SCAN = 96;
 /** After a line of up to this size, those that follow are decoded together. */
@@ -131,7 +133,11 @@ export function decodeLine(
   if (encoding !== 'utf8' && encoding !== 'utf-8') return block.toString(encoding, start, end);
   const text = block.toString(undefined, start, end);
   if (text.includes('\ufffd') && !isUtf8(block.subarray(start, end))) {
-    throw codedError('ERR_INVALID_UTF8', `The line at byte ${position} is not valid UTF-8`);
+    const cause =
+      position === 0 && end - start >= 2 && UTF16_MARKS.includes(block.readUInt16BE(start))
+        ? 'it starts with the byte-order mark of UTF-16, so convert the input to UTF-8'
+        : "convert the input, or give the encoding 'latin1' if that is what it is";
+    throw codedError('ERR_INVALID_UTF8', `The line at byte ${position} is not valid UTF-8: ${cause}`);
   }
   return position === 0 && text.charCodeAt(0) === BYTE_ORDER_MARK ? text.slice(1) : text;
 }

@@ -80,6 +80,13 @@ describe('lineCodec', () => {
     expect(await collect(over(lineCodec(), '\ufeffone\r\n\r\n\ufefftwo\n'))).toEqual(['one', '', '\ufefftwo']);
   });
 
+  test('names UTF-16 in either byte order as the cause of a refusal', async () => {
+    const little = Buffer.from('\ufeffone\r\ntwo\r\n', 'utf16le');
+    for (const input of [little, Buffer.from(little).swap16()]) {
+      await expect(collect(over(lineCodec(), input))).rejects.toThrow('byte-order mark of UTF-16');
+    }
+  });
+
   test('refuses invalid UTF-8, says where, and reads it as Latin-1 if asked', async () => {
     const input = Buffer.from('ok\ncafé\n', 'latin1');
     await expect(collect(over(lineCodec(), input))).rejects.toThrow('at byte 3 is not valid UTF-8');
