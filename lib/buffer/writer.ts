@@ -74,7 +74,7 @@ export class Writer extends Sender {
     this.gatedBytes += size;
     const enter = (): Promise<void> => (this.sealed ? this.write('') : this.writePayload(payload, signal));
     const written = gate.pass(enter, signal, () => (this.gatedBytes -= size));
-    const receipt = Receipt.create<void>((resolve, reject) => {
+    const receipt: Receipt<void> = Receipt.create((resolve, reject) => {
       written.then(resolve, (error: unknown) => {
         if (signal?.aborted !== true && !this.halted) this.noteRefusal(receipt, error);
         reject(error);
