@@ -121,13 +121,13 @@ Napi::Value transfer_each(const Call& call, Loop& loop) {
     int32_t length;
   };
   struct Job {
-    Slot slot;
-    Socket* socket;
+    Slot slot{};
+    Socket* socket = nullptr;
     std::span<std::byte> memory;
   };
   const auto count = static_cast<size_t>(call.integer(2));
   if (count > Loop::kMaxBatch) return call.result(-EINVAL);
-  std::array<napi_value, Loop::kMaxBatch> views;
+  std::array<napi_value, Loop::kMaxBatch> views;  // NOLINT(cppcoreguidelines-pro-type-member-init): filled next
   if (!call.read_elements(0, {views.data(), count})) return call.result(-EINVAL);
   const std::span<std::byte> slots = call.bytes(call.value(1));
   if (slots.size() < count * sizeof(Slot)) return call.result(-EINVAL);
@@ -200,7 +200,7 @@ Napi::Value start_flow(const Call& call, Loop& loop, Socket& source) {
 Napi::Value flow_status(const Call& call, Loop& /*loop*/, Socket& source) {
   if (!source.flow) return call.result(-EINVAL);
   const Flow& flow = *source.flow;
-  return numbers(call, {static_cast<double>(flow.received()), static_cast<double>(flow.sent()), flow.ended() ? 1. : 0.,
+  return numbers(call, {static_cast<double>(flow.received()), static_cast<double>(flow.sent()),
                         static_cast<double>(flow.source_error()), static_cast<double>(flow.sink_error())});
 }
 

@@ -55,7 +55,7 @@ export interface Verbs {
   shutdown(fd: number, read: boolean, write: boolean): number;
   close(fd: number, reset: boolean): number;
   startFlow(source: number, sink: number): number;
-  flowStatus(source: number): [received: number, sent: number, ended: number, sourceError: number, sinkError: number];
+  flowStatus(source: number): [received: number, sent: number, sourceError: number, sinkError: number];
   /** `held` takes the bytes that were received and not sent. */
   endFlow(source: number, held: Uint8Array): number;
   usage(): [pipes: number, lentRingBytes: number, spareRingBytes: number];

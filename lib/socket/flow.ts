@@ -22,7 +22,7 @@ export class Flow {
 
   /** Brings the sockets' byte counts up to date. Returns the errors that the flow has met on each. */
   count(): [sourceError: number, sinkError: number] {
-    const [received, sent, , sourceError, sinkError] = verbs().flowStatus(this.source.fd);
+    const [received, sent, sourceError, sinkError] = verbs().flowStatus(this.source.fd);
     this.source.bytesRead += received - this.received;
     this.sink.bytesWritten += sent - this.sent;
     this.received = received;
