@@ -67,6 +67,15 @@ export function asFailure(thrown: unknown): unknown {
   return thrown ?? codedError('ERR_TRANSPORT', 'The transport failed without giving a reason');
 }
 
+/** A failure for a promise to resolve with. A thenable would be followed instead, and might reject or never settle. */
+export function asValue(failure: unknown): unknown {
+  return isThenable(failure) ? codedError('ERR_CLOSED', 'The connection was aborted', { cause: failure }) : failure;
+}
+
+export function isThenable<T>(value: T | PromiseLike<T>): value is PromiseLike<T> {
+  return typeof (value as Partial<PromiseLike<T>> | null | undefined)?.then === 'function';
+}
+
 export function ignore(): void {
   // For outcomes that are reported some other way.
 }

@@ -1,5 +1,5 @@
 import { abortable, attempt, Deferred, onAbort, RESOLVED } from '../cancel';
-import { asFailure, closedError, codedError, ignore, movedError, timeoutError } from '../errors';
+import { asFailure, asValue, closedError, codedError, ignore, movedError, timeoutError } from '../errors';
 import { portOf, type Port, type PortClient } from '../transport/port';
 import type { Transport } from '../transport/transport';
 import { Reader } from './reader';
@@ -75,7 +75,7 @@ export class Channel implements PortClient, Watched {
   get closed(): Promise<unknown> {
     if (this.outcome === undefined) {
       this.outcome = new Deferred();
-      if (this.released) this.outcome.resolve(this.error);
+      if (this.released) this.outcome.resolve(asValue(this.error));
     }
     return this.outcome.promise;
   }
@@ -344,6 +344,6 @@ export class Channel implements PortClient, Watched {
     this.watchdog?.stop();
     this.watchdog = undefined;
     this.reader.ring.retire();
-    this.outcome?.resolve(this.error);
+    this.outcome?.resolve(asValue(this.error));
   }
 }

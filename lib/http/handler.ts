@@ -1,5 +1,5 @@
 import { onAbort, RESOLVED, waitRules } from '../cancel';
-import { ignore, typeError } from '../errors';
+import { ignore, isThenable, typeError } from '../errors';
 import type { BufDuplexer } from '../ownership/duplexer';
 import { checkOptions, ofType, type Rules } from '../validate';
 import { HttpError } from './errors';
@@ -20,10 +20,6 @@ export interface HttpHandlerOptions extends HttpServerOptions {
 }
 
 const handlerRules: Rules<HttpHandlerOptions> = { ...serverRules, ...waitRules };
-
-function isThenable<T>(value: T | PromiseLike<T>): value is PromiseLike<T> {
-  return typeof (value as Partial<PromiseLike<T>> | null | undefined)?.then === 'function';
-}
 
 async function answerAll(http: HttpServerConnection, handler: RequestHandler): Promise<void> {
   for (let request; (request = await http.readRequest()) !== null;) {

@@ -121,6 +121,13 @@ export function endingRules(open, capacity, { resets, flood }) {
     expect(await peer.read().catch(() => 'an error')).toBe(resets ? 'an error' : null);
   });
 
+  test('closed settles though the reason of an abort is a promise', async () => {
+    const { conn } = await open();
+    const reason = new Promise(() => {});
+    conn.abort(reason);
+    expect(await conn.closed).toMatchObject({ code: 'ERR_CLOSED', cause: reason });
+  });
+
   if (resets) {
     test('bytes that came before a reset are read first, and the reset never reads as the end', async () => {
       const { conn, peer, expectReleased } = await open();
