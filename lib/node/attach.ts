@@ -2,10 +2,9 @@ import { Server as NetServer, type BlockList } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Server as TlsServer, type TLSSocket } from 'node:tls';
 
-import { RESOLVED } from '../cancel';
 import { codedError } from '../errors';
-import { closeRules, serve, type ServeOptions, type Server } from '../socket/server';
-import type { Connection, Socket } from '../socket/socket';
+import { closeRules, RELEASED, serve, type ServeOptions, type Server } from '../socket/server';
+import type { Connection } from '../socket/socket';
 import { checkOptions, mustBe } from '../validate';
 import { toAddressInfo } from './socket-like';
 import { SocketStream } from './socket-stream';
@@ -62,23 +61,9 @@ function admits(server: NodeServer, { inner }: Connection): boolean {
   return false;
 }
 
-/**
- * `serve` disposes of a socket when its handler returns, which drops unread input. Here the handler returns at the
- * descriptor's release, and the input is still its reader's, so that one disposal is made to do nothing.
- */
-function spareInput(released: Socket): void {
-  released[Symbol.asyncDispose] = () => {
-    Reflect.deleteProperty(released, Symbol.asyncDispose);
-    return RESOLVED;
-  };
-}
-
 /** A connection counts as the server's until its descriptor is released, also after `adopt`. */
-async function feed(server: NodeServer, conn: Connection): Promise<void> {
-  if (!admits(server, conn)) {
-    await conn.shutdown();
-    return;
-  }
+async function feed(server: NodeServer, conn: Connection): Promise<unknown> {
+  if (!admits(server, conn)) return conn.shutdown();
   // Below TLS a stream must not end or close by itself: node:tls would drop the plaintext that it still holds.
   const belowTls = server instanceof TlsServer;
   const stream = new SocketStream(server, !belowTls).open(conn, server.pauseOnConnect);
@@ -91,7 +76,7 @@ async function feed(server: NodeServer, conn: Connection): Promise<void> {
     await conn.closed;
     // After `intoInner()` the socket outlives its duplexer, and no promise tells of its release.
     while (conn.inner.fd >= 0) await sleep(RELEASE_POLL_INTERVAL);
-    spareInput(conn.inner);
+    return RELEASED;
   } catch (error) {
     // Aborting with the listener's error would emit it on a stream that may have no 'error' listener yet.
     stream.resetAndDestroy();

@@ -39,6 +39,9 @@ export const closeRules: Rules<ServerCloseOptions> = {
   },
 };
 
+/** What a handler of ours returns if the socket is released, and closing would drop input that is still to be read. */
+export const RELEASED: unique symbol = Symbol('released');
+
 const PEER_FAULTS = new Set<unknown>([
   ...['ECONNRESET', 'ECONNABORTED', 'EPIPE', 'ETIMEDOUT', 'ENOTCONN', 'EHOSTUNREACH', 'ENETUNREACH'],
   ...['ERR_UNEXPECTED_EOF', 'ERR_LIMIT_EXCEEDED', 'ERR_INVALID_UTF8', 'ERR_WRITE_QUEUE_FULL'],
@@ -147,7 +150,7 @@ export class Server implements AsyncDisposable {
     // An earlier handler may have closed the server with no grace.
     if (!this.sockets.has(conn.inner)) return;
     attempt(() => Promise.resolve(handler(conn))).then(
-      () => this.closeAfterHandler(conn),
+      (result) => (result === RELEASED ? this.forget(conn.inner) : this.closeAfterHandler(conn)),
       (error: unknown) => this.onFailure(conn, error),
     );
   }
