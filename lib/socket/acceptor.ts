@@ -95,6 +95,11 @@ export class Acceptor extends Descriptor {
     this.onReady();
   }
 
+  /** A socket file would outlive the process, and refuse the next `listen`. */
+  override onExit(): void {
+    this.close();
+  }
+
   /** The next socket, or else nothing, and `onReady` follows. After a failure it rests before it tries again. */
   accept(): Socket | undefined {
     if (this.fd < 0 || this.backoff !== undefined) return undefined;

@@ -48,12 +48,17 @@ function dispatch(count: number): void {
   }
 }
 
+function onExit(): void {
+  // A write that has resolved is expected to leave, even if process.exit() comes next.
+  endTurn();
+  for (const descriptor of table) descriptor?.onExit();
+}
+
 /** The addon, loaded on first use. */
 export function verbs(): Verbs {
   if (loaded === undefined) {
     loaded = openAddon(dispatch);
-    // A write that has resolved is expected to leave, even if process.exit() comes next.
-    process.once('exit', endTurn);
+    process.once('exit', onExit);
   }
   return loaded;
 }
@@ -93,6 +98,11 @@ export abstract class Descriptor {
   }
 
   abstract onEvents(events: number): void;
+
+  /** `process.exit()` runs no cleanup hook. */
+  onExit(): void {
+    // The kernel closes the descriptor.
+  }
 
   setReferenced(referenced: boolean): void {
     if (this.fd >= 0) verbs().setReferenced(this.fd, referenced);

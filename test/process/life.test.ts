@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { connect, listen, serve } from 'bufduplex';
 
 import { afterTest } from '../support/cleanup';
-import { drain, scratchDirectory } from '../support/peers';
+import { drain, scratchDirectory, startNode } from '../support/peers';
 import { programsOf, runProgram, startProgram } from './child';
 
 describe('a program exits by itself', () => {
@@ -135,6 +135,15 @@ describe("a Unix listener's socket file", () => {
       await started.close();
       expect(existsSync(path)).toBe(false);
     }
+  });
+
+  test('is removed when the process exits', async () => {
+    const program = `require('bufduplex').listen({ path: process.argv[1] }).then(() => {
+      console.log(require('node:fs').existsSync(process.argv[1]));
+      process.exit();
+    })`;
+    const { line, exited } = startNode(['-e', program, path]);
+    expect([await line(), (await exited).code, existsSync(path)]).toEqual(['true', 0, false]);
   });
 
   test("is not removed once it is a successor's", async () => {
