@@ -5,5 +5,7 @@ module.exports = {
   testPathIgnorePatterns: ['<rootDir>/test/(interop|package)/'],
   transform: { '\\.ts$': ['ts-jest', { tsconfig: { rootDir: '.' } }] },
   moduleNameMapper: { '^bufduplex$': '<rootDir>/lib', '^bufduplex/(node|http)$': '<rootDir>/lib/$1' },
+  // Jest's default leaves a core free, and these tests spend much of their time waiting.
+  maxWorkers: '100%',
   testTimeout: 60_000,
 };

@@ -5,7 +5,6 @@ module.exports = {
   testPathIgnorePatterns: [],
   globalSetup: '<rootDir>/test/package/setup.ts',
   globalTeardown: '<rootDir>/test/package/teardown.ts',
-  maxWorkers: 2,
   testTimeout: 600_000,
   verbose: true,
 };
