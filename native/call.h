@@ -17,6 +17,7 @@ class Call {
   explicit Call(const Napi::CallbackInfo& info) : info_(info) {}
 
   [[nodiscard]] Napi::Env env() const { return info_.Env(); }
+  [[nodiscard]] size_t size() const { return info_.Length(); }
   [[nodiscard]] Napi::Value value(size_t index) const { return info_[index]; }
 
   [[nodiscard]] int integer(size_t index) const {

@@ -125,11 +125,9 @@ Napi::Value transfer_each(const Call& call, Loop& loop) {
     Socket* socket = nullptr;
     std::span<std::byte> memory;
   };
-  const auto count = static_cast<size_t>(call.integer(2));
-  if (count > Loop::kMaxBatch) return call.result(-EINVAL);
-  std::array<napi_value, Loop::kMaxBatch> views;  // NOLINT(cppcoreguidelines-pro-type-member-init): filled next
-  if (!call.read_elements(0, {views.data(), count})) return call.result(-EINVAL);
-  const std::span<std::byte> slots = call.bytes(call.value(1));
+  // The views are arguments, which are several times cheaper to fetch than an array's elements.
+  const size_t count = std::max(call.size(), size_t{1}) - 1;
+  const std::span<std::byte> slots = call.bytes(call.value(0));
   if (slots.size() < count * sizeof(Slot)) return call.result(-EINVAL);
 
   std::vector<Job> jobs(count);
@@ -137,7 +135,7 @@ Napi::Value transfer_each(const Call& call, Loop& loop) {
     auto& [slot, socket, memory] = jobs[index];
     std::memcpy(&slot, &slots[index * sizeof slot], sizeof slot);
     socket = loop.find(slot.fd);
-    memory = Call::slice(call.bytes(views[index]), slot.offset_then_result, slot.length);
+    memory = Call::slice(call.bytes(call.value(index + 1)), slot.offset_then_result, slot.length);
   }
   for (size_t index = 0; index < count; ++index) {
     auto& [slot, socket, memory] = jobs[index];

@@ -7,6 +7,7 @@ const MAX_POOLED_BYTES = 16 << 20;
 const TRIM_INTERVAL = 1000;
 
 interface Shelf {
+  readonly size: number;
   readonly blocks: Buffer[];
   /** How many blocks at the bottom nobody has borrowed since the last trim. */
   unused: number;
@@ -19,17 +20,15 @@ let trimTimer: NodeJS.Timeout | undefined;
 /** The bytes of all blocks that are borrowed, and of all that wait in the pool. */
 export const usage: { borrowed: number; pooled: number } = { borrowed: 0, pooled: 0 };
 
-function rankOf(size: number): number {
-  return 32 - Math.clz32(Math.max(Math.ceil(size / MIN_BLOCK), 1) - 1);
-}
-
-function shelfOf(rank: number): Shelf {
-  return (shelves[rank] ??= { blocks: [], unused: 0 });
+/** The shelf of the smallest blocks that hold `size` bytes. */
+function shelfFor(size: number): Shelf {
+  const rank = size <= MIN_BLOCK ? 0 : 32 - Math.clz32((size - 1) / MIN_BLOCK);
+  return (shelves[rank] ??= { size: MIN_BLOCK * 2 ** rank, blocks: [], unused: 0 });
 }
 
 function trim(): void {
-  shelves.forEach((shelf, rank) => {
-    usage.pooled -= shelf.blocks.splice(0, shelf.unused).length * MIN_BLOCK * 2 ** rank;
+  shelves.forEach((shelf) => {
+    usage.pooled -= shelf.blocks.splice(0, shelf.unused).length * shelf.size;
     shelf.unused = shelf.blocks.length;
   });
   if (usage.pooled > 0) return;
@@ -39,9 +38,8 @@ function trim(): void {
 
 /** A block of at least `size` bytes. It may still hold an earlier borrower's bytes. */
 export function borrow(size: number): Buffer {
-  const rank = rankOf(size);
-  const shelf = shelfOf(rank);
-  const blockSize = MIN_BLOCK * 2 ** rank;
+  const shelf = shelfFor(size);
+  const blockSize = shelf.size;
   for (let block; (block = shelf.blocks.pop()) !== undefined;) {
     usage.pooled -= blockSize;
     shelf.unused = Math.min(shelf.unused, shelf.blocks.length);
@@ -61,7 +59,7 @@ export function borrow(size: number): Buffer {
 export function giveBack(block: Buffer, size: number): void {
   usage.borrowed -= size;
   if (block.length !== size || usage.pooled + size > MAX_POOLED_BYTES) return;
-  shelfOf(rankOf(size)).blocks.push(block);
+  shelfFor(size).blocks.push(block);
   usage.pooled += size;
   trimTimer ??= setInterval(trim, TRIM_INTERVAL).unref();
 }

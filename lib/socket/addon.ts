@@ -40,9 +40,9 @@ export interface Verbs {
   receive(fd: number, target: Uint8Array, offset: number, length: number): number;
   send(fd: number, source: Uint8Array, offset: number, length: number): number;
   sendChunks(fd: number, chunks: readonly Uint8Array[]): number;
-  /** `receive` or `send` on `count` sockets. lib/socket/batch.ts gives the layout. */
-  receiveEach(views: readonly (Uint8Array | undefined)[], slots: Int32Array, count: number): number;
-  sendEach(views: readonly (Uint8Array | undefined)[], slots: Int32Array, count: number): number;
+  /** `receive` or `send` on one socket for each view. lib/socket/batch.ts gives the layout. */
+  receiveEach(slots: Int32Array, ...views: Uint8Array[]): number;
+  sendEach(slots: Int32Array, ...views: Uint8Array[]): number;
   /** Readiness is level-triggered. A socket that is not watched for input still reports `HANG_UP`. */
   watch(fd: number, events: number): number;
   setReferenced(fd: number, referenced: boolean): number;

@@ -1,7 +1,6 @@
 import type { Batch } from '../transport/port';
 
 const FIELDS = 3;
-/** As in native/loop.h. */
 const MAX_BATCH = 256;
 
 /**
@@ -10,29 +9,27 @@ const MAX_BATCH = 256;
  * No code of the program's runs between `add` and the results, so the memory is still the ring's.
  */
 export class Transfers<Owner extends { readonly fd: number }> implements Batch {
-  private readonly views: (Uint8Array | undefined)[] = [];
+  private views: Uint8Array[] = [];
   /** The descriptor, offset and length of each. The addon puts the result in place of the offset. */
   private readonly slots = new Int32Array(FIELDS * MAX_BATCH);
   private readonly owners: (Owner | undefined)[] = [];
   private owner: Owner | undefined;
-  private count = 0;
 
   constructor(
-    private readonly transfer: (views: readonly (Uint8Array | undefined)[], slots: Int32Array, count: number) => void,
+    private readonly transfer: (slots: Int32Array, views: Uint8Array[]) => void,
     private readonly deliver: (owner: Owner, result: number, length: number) => void,
   ) {}
 
   /** The batch, for `owner` to add at most one transfer to. */
   for(owner: Owner): Batch {
-    if (this.count === MAX_BATCH) this.run();
+    if (this.views.length === MAX_BATCH) this.run();
     this.owner = owner;
     return this;
   }
 
   add(memory: Uint8Array, offset: number, length: number): void {
     const { slots, owner } = this;
-    const index = this.count++;
-    this.views[index] = memory;
+    const index = this.views.push(memory) - 1;
     this.owners[index] = owner;
     slots[FIELDS * index] = (owner as Owner).fd;
     slots[FIELDS * index + 1] = offset;
@@ -40,13 +37,14 @@ export class Transfers<Owner extends { readonly fd: number }> implements Batch {
   }
 
   run(): void {
-    const { views, owners, slots, count } = this;
-    this.count = 0;
+    const { views, owners, slots } = this;
     this.owner = undefined;
-    if (count > 0) this.transfer(views, slots, count);
-    for (let index = 0; index < count; index++) {
+    if (views.length === 0) return;
+    this.views = [];
+    this.transfer(slots, views);
+    for (let index = 0; index < views.length; index++) {
       const owner = owners[index] as Owner;
-      views[index] = owners[index] = undefined;
+      owners[index] = undefined;
       this.deliver(owner, slots[FIELDS * index + 1] as number, slots[FIELDS * index + 2] as number);
     }
   }

@@ -14,7 +14,7 @@ export interface Receiver {
 }
 
 const receives = new Transfers<Receiver>(
-  (views, slots, count) => verbs().receiveEach(views, slots, count),
+  (slots, views) => verbs().receiveEach(slots, ...views),
   (receiver, result, length) => receiver.onReceived(result, length),
 );
 

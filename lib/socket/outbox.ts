@@ -4,7 +4,7 @@ import { verbs } from './descriptor';
 import type { SocketPort } from './port';
 
 const sends = new Transfers<SocketPort>(
-  (views, slots, count) => verbs().sendEach(views, slots, count),
+  (slots, views) => verbs().sendEach(slots, ...views),
   (port, result, length) => port.client?.writer.onSent(port.afterSend(result, length)),
 );
 
