@@ -2,6 +2,7 @@
 
 #include <unistd.h>
 
+#include <algorithm>
 #include <cstring>
 
 #include "platform.h"
@@ -13,6 +14,8 @@ namespace {
 
 // Below this size, copying a message costs less than splicing it.
 constexpr ssize_t kBulkyRead = ssize_t{16} << 10U;
+// A bulk stream has short reads too, and the read after one is likely to be large.
+constexpr int kShortReadsInBulk = 8;
 
 // These say that the call cannot be made just now, or here; the connection itself is sound.
 bool is_local_failure(ssize_t error) {
@@ -28,7 +31,7 @@ int blame(Endpoint& endpoint, ssize_t error) {
 
 void Flow::fill() {
   if (!wants_input()) return;
-  if (!bulky_ || ring_ || !fill_pipe()) fill_ring();
+  if (splices_left_ == 0 || ring_ || !fill_pipe()) fill_ring();
   return_empty_buffers();
 }
 
@@ -38,11 +41,11 @@ bool Flow::fill_pipe() {
   pipe_ = pools_.pipes.borrow();
   if (!pipe_) return false;
   const ssize_t count = platform::splice_in(source_.fd(), pipe_->write_end.get(), Pipe::kCapacity);
-  bulky_ = count >= kBulkyRead;
   if (count > 0) {
     pipe_->size = static_cast<size_t>(count);
-    received_ += pipe_->size;
+    note_read(count);
   } else if (count < 0 && count != -EAGAIN) {
+    splices_left_ = 0;
     source_error_ = blame(source_, count);
     stopped_ = source_error_ != 0;
   }
@@ -54,14 +57,18 @@ void Flow::fill_ring() {
   const ssize_t count = ring_ ? source_.checked(sys::receive(source_.fd(), ring_->space().span())) : -ENOMEM;
   if (count > 0) {
     ring_->commit(static_cast<size_t>(count));
-    received_ += static_cast<size_t>(count);
-    bulky_ = count >= kBulkyRead;
+    note_read(count);
   } else if (count == 0) {
     ended_ = true;
   } else if (count != -EAGAIN) {
     source_error_ = blame(source_, count);
     stopped_ = true;
   }
+}
+
+void Flow::note_read(ssize_t count) {
+  received_ += static_cast<size_t>(count);
+  splices_left_ = count >= kBulkyRead ? kShortReadsInBulk : std::max(splices_left_ - 1, 0);
 }
 
 void Flow::drain() {

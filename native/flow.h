@@ -51,6 +51,7 @@ class Flow {
  private:
   bool fill_pipe();
   void fill_ring();
+  void note_read(ssize_t count);
   ssize_t drain_pipe();
   ssize_t drain_ring();
   void return_empty_buffers();
@@ -64,7 +65,8 @@ class Flow {
   uint64_t sent_ = 0;
   int source_error_ = 0;
   int sink_error_ = 0;
-  bool bulky_ = false;
+  // How many more reads go through a pipe, unless one of them is large.
+  int splices_left_ = 0;
   bool ended_ = false;
   bool stopped_ = false;
 };
