@@ -26,7 +26,7 @@ const BULK_LIMIT = 256 << 20;
 const DEFAULT_LINE: steps.LineFormat = { limit: DELIMITED_LIMIT, encoding: 'utf8' };
 
 const limitRules: Rules<LimitOptions> = { ...waitRules, limit: limit(0) };
-export const lineRules: Rules<LineOptions> = {
+const lineRules: Rules<LineOptions> = {
   ...limitRules,
   encoding: oneOf('utf8', 'utf-8', 'latin1', 'binary', 'ascii'),
 };

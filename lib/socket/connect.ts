@@ -22,7 +22,7 @@ export interface ConnectOptions extends EndpointOptions, ConnectionOptions, Wait
   lookup?: LookupFunction | undefined;
 }
 
-export const connectRules: Rules<ConnectOptions> = {
+const connectRules: Rules<ConnectOptions> = {
   ...endpointRules,
   ...connectionRules,
   ...waitRules,

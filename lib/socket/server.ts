@@ -26,7 +26,7 @@ export interface ServerCloseOptions extends WaitOptions {
   grace?: number | undefined;
 }
 
-export const serveRules: Rules<ServeOptions> = {
+const serveRules: Rules<ServeOptions> = {
   ...listenRules,
   maxConnections: limit(1),
   onError: ofType('function'),
