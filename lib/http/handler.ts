@@ -21,21 +21,31 @@ export interface HttpHandlerOptions extends HttpServerOptions {
 
 const handlerRules: Rules<HttpHandlerOptions> = { ...serverRules, ...waitRules };
 
-async function answerAll(http: HttpServerConnection, handler: RequestHandler): Promise<void> {
-  for (let request; (request = await http.readRequest()) !== null;) {
-    let response: HttpResponseInit | undefined;
-    try {
-      const result = handler(request, http);
-      response = isThenable(result) ? await result : result;
-      if (response === undefined && http.owesResponse) throw typeError('The handler returned no response');
-      const sent = response === undefined ? RESOLVED : http.respond(response);
-      // Most responses fit in the ring, and awaiting those would cost each a microtask.
-      if (sent !== RESOLVED) await sent;
-    } catch (error) {
-      releaseSource((response as HttpResponseInit | null | undefined)?.body);
-      if (http.owesResponse) await http.respond(errorResponse(error)).catch(ignore);
-      throw error;
-    }
+async function fail(http: HttpServerConnection, error: unknown, response?: HttpResponseInit | null): Promise<never> {
+  releaseSource(response?.body);
+  if (http.owesResponse) await http.respond(errorResponse(error)).catch(ignore);
+  throw error;
+}
+
+function reply(http: HttpServerConnection, response: HttpResponseInit | undefined): Promise<void> {
+  if (response === undefined) {
+    return http.owesResponse ? fail(http, typeError('The handler returned no response')) : RESOLVED;
+  }
+  const sent = http.respond(response);
+  return sent === RESOLVED ? sent : sent.catch((error: unknown) => fail(http, error, response));
+}
+
+/** Not `async`, so that a handler that needs no waiting costs no promise. */
+function answer(http: HttpServerConnection, handler: RequestHandler, request: HttpRequest): Promise<void> {
+  try {
+    const result = handler(request, http);
+    if (!isThenable(result)) return reply(http, result);
+    return Promise.resolve(result).then(
+      (response) => reply(http, response),
+      (error: unknown) => fail(http, error),
+    );
+  } catch (error) {
+    return fail(http, error);
   }
 }
 
@@ -59,7 +69,7 @@ export function httpHandler(
     if (signal?.aborted === true) http.closeWhenIdle();
     open.add(http);
     try {
-      await answerAll(http, handler);
+      await http.readRequests(undefined, (request) => answer(http, handler, request));
       await conn[Symbol.asyncDispose]();
     } catch (error) {
       await http.close().catch(ignore);

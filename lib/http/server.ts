@@ -65,35 +65,54 @@ export class HttpServerConnection implements AsyncDisposable {
    * malformed, too large or too slow is answered, the connection closed, and the call rejects with an `HttpError`.
    * Rejects with `ERR_BUSY` while the last request is unanswered. A cancelled call loses nothing.
    */
-  async readRequest(options?: WaitOptions): Promise<HttpRequest | null> {
+  readRequest(options?: WaitOptions): Promise<HttpRequest | null> {
+    return this.readRequests(options);
+  }
+
+  /**
+   * Without `answer`, this is `readRequest`. With it, it gives every request to `answer` in turn, which is much
+   * cheaper than an async call for each.
+   * @internal
+   */
+  async readRequests(
+    options?: WaitOptions,
+    answer?: (request: HttpRequest) => Promise<void>,
+  ): Promise<HttpRequest | null> {
     const { wire } = this;
     const signal = signalOf(options);
-    if (this.reading) throw codedError('ERR_BUSY', 'Another readRequest() is waiting');
-    if (this.incoming !== undefined) throw codedError('ERR_BUSY', 'The last request has not been answered');
-    this.reading = true;
-    try {
-      while (this.settling !== undefined) await abortable(this.settling, signal);
-      if (this.isOver()) return null;
-      if (!wire.readsAreLimited) wire.limitReads(this.fresh ? wire.settings.headTimeout : this.keepAliveTimeout);
-      let section: string | undefined | null;
-      while (section === undefined) {
-        const { started } = wire.scanner;
-        section = await wire.readHead(options);
-        if (wire.scanner.started && !started && !this.fresh) wire.limitReads(wire.settings.headTimeout);
+    for (;;) {
+      if (this.reading) throw codedError('ERR_BUSY', 'Another readRequest() is waiting');
+      if (this.incoming !== undefined) throw codedError('ERR_BUSY', 'The last request has not been answered');
+      this.reading = true;
+      let request: HttpRequest;
+      try {
+        while (this.settling !== undefined) await abortable(this.settling, signal);
+        if (this.isOver()) return null;
+        if (!wire.readsAreLimited) wire.limitReads(this.fresh ? wire.settings.headTimeout : this.keepAliveTimeout);
+        let section: string | undefined | null;
+        while (section === undefined) {
+          const { started } = wire.scanner;
+          section = await wire.readHead(options);
+          if (wire.scanner.started && !started && !this.fresh) wire.limitReads(wire.settings.headTimeout);
+        }
+        if (section === null) throw cutOff('The connection ended within the request head');
+        wire.unlimitReads();
+        this.fresh = false;
+        const incoming = (this.incoming = new Incoming(wire, parseRequestHead(section)));
+        publish(serverRequests, wire.conn, incoming.head);
+        const framing = incoming.check();
+        if (framing !== 0) await incoming.borrowInput(framing);
+        request = incoming.toRequest();
+      } catch (error) {
+        if (signal?.aborted === true && error === signal.reason) throw error;
+        return await this.stopReading(error);
+      } finally {
+        this.reading = false;
       }
-      if (section === null) throw cutOff('The connection ended within the request head');
-      wire.unlimitReads();
-      this.fresh = false;
-      const incoming = (this.incoming = new Incoming(wire, parseRequestHead(section)));
-      publish(serverRequests, wire.conn, incoming.head);
-      const framing = incoming.check();
-      if (framing !== 0) await incoming.borrowInput(framing);
-      return incoming.toRequest();
-    } catch (error) {
-      if (signal?.aborted === true && error === signal.reason) throw error;
-      return await this.stopReading(error);
-    } finally {
-      this.reading = false;
+      if (answer === undefined) return request;
+      const answered = answer(request);
+      // Most responses fit in the ring, and awaiting those would cost each a microtask.
+      if (answered !== RESOLVED) await answered;
     }
   }
 
