@@ -2,6 +2,7 @@
 
 #include <poll.h>
 
+#include <algorithm>
 #include <array>
 #include <utility>
 
@@ -15,6 +16,10 @@ namespace {
 constexpr uint64_t kTickMs = 100;
 // Enough for a connect, a request and an end; more would keep timers waiting.
 constexpr int kMaxEarlyRounds = 3;
+// Batches are cut down to about this much input, so that it is still in the cache when it is answered. Output does not
+// count: a broadcast is cheapest in large batches.
+constexpr size_t kBatchBytes = size_t{256} << 10U;
+constexpr size_t kMinBatch = 4;
 
 static_assert(int{kReadable} == UV_READABLE && int{kWritable} == UV_WRITABLE);
 
@@ -212,12 +217,15 @@ void Loop::finish_batch() {
   for (size_t next = 0; next < reported_.size();) {
     std::array<Report, kMaxBatch> batch;  // NOLINT(cppcoreguidelines-pro-type-member-init): filled up to count.
     size_t count = 0;
-    for (; next < reported_.size() && count < batch.size(); ++next) {
+    for (; next < reported_.size() && count < batch_size_; ++next) {
       Entry* entry = entry_at(reported_[next]);
       if (entry != nullptr && entry->unreported != 0)
         batch[count++] = {entry->fd(), std::exchange(entry->unreported, 0)};
     }
-    if (count > 0) deliver_({batch.data(), count});
+    if (count == 0) continue;
+    received_ = 0;
+    deliver_({batch.data(), count});
+    batch_size_ = std::clamp(kBatchBytes * count / (received_ + 1), kMinBatch, kMaxBatch);
   }
   reported_.clear();
 }

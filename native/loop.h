@@ -49,6 +49,12 @@ class Loop {
   void set_referenced(Socket& socket, bool referenced);
   static int take_error(Socket& socket);
 
+  // Counts the result of a read by JavaScript, and returns it.
+  ssize_t note_read(ssize_t result) {
+    if (result > 0) received_ += static_cast<size_t>(result);
+    return result;
+  }
+
   int start_flow(Socket& source, Socket& sink);
   void end_flow(Socket& source);
 
@@ -91,6 +97,8 @@ class Loop {
   std::vector<int> filled_;
   std::vector<int> stale_;
 
+  size_t batch_size_ = kMaxBatch;
+  size_t received_ = 0;
   size_t referenced_ = 0;
   size_t flows_ = 0;
   size_t closing_handles_ = 0;

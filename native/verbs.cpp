@@ -97,19 +97,19 @@ Napi::Value accept(const Call& call, Loop& loop, Socket& listener) {
   return call.result(fd);
 }
 
-ssize_t receive(Socket& socket, std::span<std::byte> target) {
-  return socket.checked(sys::receive(socket.fd(), target));
+ssize_t receive(Loop& loop, Socket& socket, std::span<std::byte> target) {
+  return loop.note_read(socket.checked(sys::receive(socket.fd(), target)));
 }
 
-ssize_t send(Socket& socket, std::span<std::byte> bytes) { return sys::send(socket.fd(), bytes); }
+ssize_t send(Loop& /*loop*/, Socket& socket, std::span<std::byte> bytes) { return sys::send(socket.fd(), bytes); }
 
-using Transfer = ssize_t (*)(Socket&, std::span<std::byte>);
+using Transfer = ssize_t (*)(Loop&, Socket&, std::span<std::byte>);
 
 // An empty read would look like the end of the input.
 template <Transfer kTransfer>
-Napi::Value transfer(const Call& call, Loop& /*loop*/, Socket& socket) {
+Napi::Value transfer(const Call& call, Loop& loop, Socket& socket) {
   const std::span<std::byte> memory = call.range(1);
-  return call.result(memory.empty() ? -EFAULT : kTransfer(socket, memory));
+  return call.result(memory.empty() ? -EFAULT : kTransfer(loop, socket, memory));
 }
 
 // Everything is looked up first, so that the system calls run back to back.
@@ -141,7 +141,7 @@ Napi::Value transfer_each(const Call& call, Loop& loop) {
     auto& [slot, socket, memory] = jobs[index];
     const ssize_t refusal = socket == nullptr ? -EBADF : -EFAULT;
     slot.offset_then_result =
-        static_cast<int32_t>(socket == nullptr || memory.empty() ? refusal : kTransfer(*socket, memory));
+        static_cast<int32_t>(socket == nullptr || memory.empty() ? refusal : kTransfer(loop, *socket, memory));
     std::memcpy(&slots[index * sizeof slot], &slot, sizeof slot);
   }
   return call.result(0);
