@@ -15,10 +15,10 @@ Workloads (all by default, about 8 minutes):
 ${workloadList.join('\n')}
 
 Options:
-  --sweep           ${sweep.workloads.join(' and ')} against node:net, by size and connections (about 4 minutes)
+  --sweep           ${sweep.workloads.join(' and ')} against node:net, by size and connections (about 9 minutes)
   --peers A,B       run only these of: ${Object.keys(contenders).join(', ')}
   --rounds N        rounds to take the median of (5; 3 in a sweep)
-  --seconds S       length of one measurement (2; 0.5 in a sweep)
+  --seconds S       length of one measurement (2; 1 in a sweep)
   --conns N,M       other connection counts; targets then do not apply
   --bytes N,M       other message sizes; targets then do not apply
   --save FILE       keep every round's figure as JSON
@@ -72,7 +72,7 @@ export function parseOptions(args) {
   });
   const list = (name, max) => values[name]?.split(',').map((item) => toNumber(name, item, 1, max));
   const defaults = values.sweep
-    ? { workloads: sweep.workloads, peers: sweep.peers, rounds: 3, seconds: 0.5, warmup: 0.25 }
+    ? { workloads: sweep.workloads, peers: sweep.peers, rounds: 3, seconds: 1, warmup: 1 }
     : { workloads: Object.keys(workloads), peers: Object.keys(contenders), rounds: 5, seconds: 2, warmup: 0.5 };
   return {
     help: values.help,
