@@ -6,7 +6,7 @@
 #include <span>
 
 #include "loop.h"
-#include "verbs.h"
+#include "calls.h"
 
 namespace bufduplex {
 namespace {
@@ -73,9 +73,9 @@ Napi::Value open(const Napi::CallbackInfo& info) {
   if (reports.IsEmpty()) return {};
   auto* binding = new Binding(env, uv_loop, info[0].As<Napi::Function>(), reports);
   napi_add_async_cleanup_hook(env, Binding::clean_up, binding, nullptr);
-  const Napi::Object verbs = make_verbs(env, binding->loop());
-  verbs.Set("reports", reports);
-  return verbs;
+  const Napi::Object calls = make_calls(env, binding->loop());
+  calls.Set("reports", reports);
+  return calls;
 }
 
 Napi::Object initialize(Napi::Env env, Napi::Object exports) {

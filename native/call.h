@@ -10,7 +10,7 @@
 namespace bufduplex {
 
 // The arguments of one call from JavaScript. An argument of the wrong type reads as a value that every
-// verb refuses. No accessor but read_elements runs JavaScript, so the memory that bytes() returns stays valid for the
+// call refuses. No accessor but read_elements runs JavaScript, so the memory that bytes() returns stays valid for the
 // call.
 class Call {
  public:

@@ -10,7 +10,7 @@
 
 namespace bufduplex {
 
-// The numbers are shared with lib/socket/addon.ts.
+// The numbers are shared with lib/addon/addon.ts.
 enum Event : uint8_t {
   kReadable = 1,
   kWritable = 2,

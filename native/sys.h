@@ -12,7 +12,7 @@
 // The socket calls that are the same on every platform. None blocks; failures are negated errnos.
 namespace bufduplex::sys {
 
-// The numbers are shared with lib/socket/addon.ts.
+// The numbers are shared with lib/addon/addon.ts.
 enum class Option : int { kNoDelay, kKeepAliveSeconds, kUserTimeout, kReceiveBufferSize, kSendBufferSize };
 
 Descriptor bind(const Address& address, bool reuse_port, bool ipv6_only);

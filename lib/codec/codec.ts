@@ -1,4 +1,4 @@
-import type { WriteData } from '../buffer/payload';
+import type { WriteData } from '../bytes/payload';
 import { withMethods, type Rule } from '../validate';
 
 /** Finds frames in a stream and makes messages of them. It does no I/O. Whatever it throws, `receive` rejects with. */

@@ -1,7 +1,7 @@
 import type { WaitOptions } from '../cancel';
 import { codedError } from '../errors';
-import { BufDuplexer } from '../ownership/duplexer';
-import type { OwnedReadHalf, OwnedWriteHalf } from '../ownership/halves';
+import { BufDuplexer } from '../handles/duplexer';
+import type { OwnedReadHalf, OwnedWriteHalf } from '../handles/halves';
 import type { Transport } from '../transport/transport';
 import { mustBe } from '../validate';
 import { checkCodec, type Codec, type Encoder } from './codec';

@@ -1,8 +1,8 @@
-import { WAIT, type Reader } from '../buffer/reader';
 import { waitRules, type WaitOptions } from '../cancel';
+import { WAIT, type Reader } from '../core/reader';
 import { codedError } from '../errors';
-import type { Reading } from '../ownership/reading';
-import type { Writing } from '../ownership/writing';
+import type { Reading } from '../handles/reading';
+import type { Writing } from '../handles/writing';
 import { checkInteger } from '../validate';
 import type { Decoder, Encoder } from './codec';
 

@@ -1,5 +1,5 @@
 import type { WaitOptions } from '../cancel';
-import type { Direction, Handle } from '../ownership/handle';
+import type { Direction, Handle } from '../handles/handle';
 
 /** Something built on a connection or a half, to which it passes every way of ending. */
 export abstract class Layer<Inner extends Handle<unknown>> implements AsyncDisposable {

@@ -1,6 +1,6 @@
 import { constants } from 'node:buffer';
 
-import { decodeLine, limitError } from '../buffer/steps';
+import { decodeLine, limitError } from '../core/steps';
 import { rangeError } from '../errors';
 import { checkOptions, limit, mustBe, oneOf } from '../validate';
 import type { Codec } from './codec';

@@ -1,5 +1,4 @@
-import { performance } from 'node:perf_hooks';
-import { clearTimeout, setTimeout } from 'node:timers';
+import { now, Timeout } from '../time/timers';
 
 /**
  * A timeout that is cheap to set and clear for every message: both only note a time. The timer under it is left
@@ -7,7 +6,7 @@ import { clearTimeout, setTimeout } from 'node:timers';
  */
 export class Alarm {
   private dueAt = Infinity;
-  private timer: NodeJS.Timeout | undefined;
+  private timer: Timeout | undefined;
   private timerDueAt = Infinity;
   private disposed = false;
 
@@ -19,7 +18,7 @@ export class Alarm {
 
   /** A delay of 0 means never. */
   set(delay: number): void {
-    this.dueAt = delay === 0 || this.disposed ? Infinity : performance.now() + delay;
+    this.dueAt = delay === 0 || this.disposed ? Infinity : now() + delay;
     if (this.dueAt < this.timerDueAt) this.schedule(delay);
   }
 
@@ -29,19 +28,19 @@ export class Alarm {
 
   dispose(): void {
     this.disposed = true;
-    clearTimeout(this.timer);
+    this.timer?.cancel();
   }
 
   private schedule(delay: number): void {
-    clearTimeout(this.timer);
+    this.timer?.cancel();
     this.timerDueAt = this.dueAt;
-    this.timer = setTimeout(() => this.check(), delay).unref();
+    this.timer = new Timeout(delay, () => this.check()).unref();
   }
 
   private check(): void {
     this.timerDueAt = Infinity;
     if (!this.isSet) return;
-    const left = this.dueAt - performance.now();
+    const left = this.dueAt - now();
     if (left > 0) {
       this.schedule(Math.ceil(left));
       return;

@@ -1,6 +1,6 @@
 import type { WaitOptions } from '../cancel';
 import { closedError, codedError, codeOf, ignore } from '../errors';
-import type { LeasedReader } from '../ownership/loans';
+import type { LeasedReader } from '../handles/loans';
 import { Deframer } from './deframer';
 import { blame, tooSlow } from './errors';
 import type { Framing } from './head';

@@ -1,6 +1,6 @@
 import { constants } from 'node:buffer';
 
-import { EMPTY } from '../buffer/ring';
+import { EMPTY } from '../bytes/ring';
 import { abortable, RESOLVED, signalOf, waitRules, type WaitOptions } from '../cancel';
 import { codedError, ignore, rangeError, typeError } from '../errors';
 import { checkBytes, checkOptions, type Rules } from '../validate';

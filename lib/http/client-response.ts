@@ -1,6 +1,6 @@
 import { RESOLVED } from '../cancel';
 import { codedError } from '../errors';
-import type { BufDuplexer } from '../ownership/duplexer';
+import type { BufDuplexer } from '../handles/duplexer';
 import { HttpBody } from './body';
 import type { Exchange } from './exchange';
 import type { HttpVersion, ResponseHead } from './head';

@@ -1,6 +1,6 @@
 import { abortable, Deferred, RESOLVED, signalOf, type WaitOptions } from '../cancel';
 import { closedError, codedError, ignore } from '../errors';
-import type { BufDuplexer } from '../ownership/duplexer';
+import type { BufDuplexer } from '../handles/duplexer';
 import { checkOptions, duration, mustBe, type Rules } from '../validate';
 import { HttpResponse } from './client-response';
 import { blame, malformed } from './errors';

@@ -1,6 +1,6 @@
 import { channel, type Channel } from 'node:diagnostics_channel';
 
-import type { BufDuplexer } from '../ownership/duplexer';
+import type { BufDuplexer } from '../handles/duplexer';
 import type { RequestHead, ResponseHead } from './head';
 
 /** What the `bufduplex:http:*` diagnostics channels publish. `response` is set on those that end in `:response`. */

@@ -1,8 +1,7 @@
-import { clearTimeout, setTimeout } from 'node:timers';
-
 import { Deferred, onAbort, waitRules, type WaitOptions } from '../cancel';
 import { closedError, codeOf } from '../errors';
-import type { BufDuplexer } from '../ownership/duplexer';
+import type { BufDuplexer } from '../handles/duplexer';
+import { clearTimeout, setTimeout } from '../time/timers';
 import { ofType, type Rules } from '../validate';
 import { BodyReader, type BodyOwner } from './body-reader';
 import { clientRequests, clientResponses, publish } from './diagnostics';

@@ -1,6 +1,6 @@
 import { onAbort, RESOLVED, waitRules } from '../cancel';
 import { ignore, isThenable, typeError } from '../errors';
-import type { BufDuplexer } from '../ownership/duplexer';
+import type { BufDuplexer } from '../handles/duplexer';
 import { checkOptions, ofType, type Rules } from '../validate';
 import { HttpError } from './errors';
 import type { HttpRequest } from './incoming';

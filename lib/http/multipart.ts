@@ -5,7 +5,7 @@ import { buffer } from 'node:stream/consumers';
 
 import { Dicer } from '@fastify/busboy';
 
-import { EMPTY } from '../buffer/ring';
+import { EMPTY } from '../bytes/ring';
 import { checkOptions, show } from '../validate';
 import { decodeText, knownCharset } from './charset';
 import { blame, malformed, tooLarge, unsupported, type Peer } from './errors';

@@ -1,9 +1,8 @@
-import { clearTimeout, setTimeout } from 'node:timers';
-
-import { Gate } from '../buffer/gate';
 import { abortable, attempt, Deferred, onAbort, RESOLVED } from '../cancel';
 import { closedError, ignore } from '../errors';
-import { Lease, type LeaseGuard } from '../ownership/lease';
+import { FifoLock } from '../locks/fifo-lock';
+import { Lease, type LeaseGuard } from '../locks/lease';
+import { clearTimeout, setTimeout } from '../time/timers';
 import type { HttpConnection } from './client';
 import type { HttpResponse } from './client-response';
 import type { RequestOptions } from './exchange';
@@ -33,7 +32,7 @@ function hold(lease: Lease<HttpConnection>): Held {
  * connection or else makes one, so the connections that are not closing never outnumber the places.
  */
 export class OriginPool {
-  private readonly gate = new Gate();
+  private readonly lock = new FifoLock();
   private placesTaken = 0;
   /** All connections, until they are released. */
   private readonly leases = new Set<Lease<HttpConnection>>();
@@ -45,11 +44,11 @@ export class OriginPool {
   constructor(private readonly settings: OriginSettings) {}
 
   get counts(): { active: number; idle: number; waiting: number } {
-    return { active: this.placesTaken, idle: this.idle.length, waiting: this.gate.waiting };
+    return { active: this.placesTaken, idle: this.idle.length, waiting: this.lock.waiting };
   }
 
   async request(request: OutgoingRequest, options: RequestOptions | undefined): Promise<HttpResponse> {
-    await this.gate.pass(() => this.takePlace(), options?.signal);
+    await this.lock.run(() => this.takePlace(), options?.signal);
     try {
       this.checkWanted(options?.signal);
       const reused = this.takeIdle();
@@ -84,18 +83,18 @@ export class OriginPool {
 
   private refuse(error: Error): void {
     this.refusal ??= error;
-    this.gate.refuseAll(this.refusal);
+    this.lock.refuseAll(this.refusal);
     for (const dial of this.dials) dial.abort(this.refusal);
   }
 
   private takePlace(): Promise<void> {
-    if (++this.placesTaken >= this.settings.maxConnections) this.gate.hold();
+    if (++this.placesTaken >= this.settings.maxConnections) this.lock.hold();
     return RESOLVED;
   }
 
   private leavePlace(): void {
     this.placesTaken--;
-    this.gate.release();
+    this.lock.release();
     this.checkEmpty();
   }
 

@@ -1,4 +1,4 @@
-import type { WriteData } from '../buffer/payload';
+import type { WriteData } from '../bytes/payload';
 import { typeError } from '../errors';
 import { mustBe, show, type Rules } from '../validate';
 import { HttpBody } from './body';

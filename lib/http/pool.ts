@@ -2,7 +2,7 @@ import { URL } from 'node:url';
 
 import { abortable, onAbort, signalOf, waitRules, type WaitOptions } from '../cancel';
 import { closedError, typeError } from '../errors';
-import type { BufDuplexer } from '../ownership/duplexer';
+import type { BufDuplexer } from '../handles/duplexer';
 import { checkOptions, duration, limit, mustBe, ofType, type Rules } from '../validate';
 import { clientRules, HttpConnection, type HttpClientOptions } from './client';
 import type { HttpResponse } from './client-response';

@@ -1,7 +1,7 @@
 import { STATUS_CODES } from 'node:http';
-import { setTimeout } from 'node:timers';
 
 import { typeError } from '../errors';
+import { setTimeout } from '../time/timers';
 import { checkInteger, checkOptions, mustBe, ofType, type Rules } from '../validate';
 import type { Codings } from './codings';
 import { HttpError } from './errors';

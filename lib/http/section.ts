@@ -1,4 +1,4 @@
-import { EMPTY } from '../buffer/ring';
+import { EMPTY } from '../bytes/ring';
 import { malformed, tooLarge } from './errors';
 
 // Not imported: V8 would load an imported constant again for each byte.

@@ -1,6 +1,6 @@
 import { abortable, attempt, onAbort, RESOLVED, signalOf, type WaitOptions } from '../cancel';
 import { closedError, codedError, codeOf, ignore, rangeError } from '../errors';
-import type { BufDuplexer } from '../ownership/duplexer';
+import type { BufDuplexer } from '../handles/duplexer';
 import { checkOptions, duration, limit, type Rules } from '../validate';
 import { publish, serverRequests, serverResponses } from './diagnostics';
 import { blame, cutOff, HttpError, tooLarge, tooSlow } from './errors';

@@ -1,4 +1,4 @@
-import type { WriteData } from '../buffer/payload';
+import type { WriteData } from '../bytes/payload';
 import { Deferred } from '../cancel';
 import { asFailure, codedError, ignore } from '../errors';
 import { toBytes } from '../validate';

@@ -1,8 +1,8 @@
-import type { WriteData } from '../buffer/payload';
-import { WAIT, type Reader } from '../buffer/reader';
+import type { WriteData } from '../bytes/payload';
 import { waitRules, type WaitOptions } from '../cancel';
+import { WAIT, type Reader } from '../core/reader';
 import { closedError } from '../errors';
-import type { BufDuplexer } from '../ownership/duplexer';
+import type { BufDuplexer } from '../handles/duplexer';
 import { withMethods, type Rule } from '../validate';
 import { Alarm } from './alarm';
 import type { Peer } from './errors';

@@ -1,11 +1,11 @@
 import { Socket as NetSocket } from 'node:net';
 import type { Duplex } from 'node:stream';
 
-import { duplexerRules, type Settings } from '../buffer/settings';
+import { addon } from '../addon/descriptor';
 import { abortable, Deferred, signalOf, waitRules, type WaitOptions } from '../cancel';
+import { duplexerRules, type Settings } from '../core/settings';
 import { closedError, codedError, ignore } from '../errors';
 import { adoptDescriptor } from '../socket/adopt';
-import { verbs } from '../socket/descriptor';
 import { connectionRules, type ConnectionOptions } from '../socket/options';
 import type { Connection, Socket } from '../socket/socket';
 import { checkBytes, mustBe, type Rules } from '../validate';
@@ -115,7 +115,7 @@ async function take(source: Source | number, options: ConnectionOptions, signal?
     throw mustBe('The socket', 'a net.Socket or a descriptor', source);
   }
   // Where there are no native sockets, that is the reason to give, and not what the runtime's sockets lack.
-  verbs();
+  addon();
   checkAdoptable(source);
   while (!hasSettled(source)) {
     await settle(source, signal);

@@ -2,7 +2,7 @@ import dns from 'node:dns';
 import { Agent as HttpAgent, type AgentOptions as HttpAgentOptions, type ClientRequestArgs } from 'node:http';
 import type { LookupFunction } from 'node:net';
 
-import { duplexerRules, type DuplexerOptions } from '../buffer/settings';
+import { duplexerRules, type DuplexerOptions } from '../core/settings';
 import { typeError } from '../errors';
 import { connect, type ConnectOptions } from '../socket/connect';
 import { checkOptions, duration, limit, ofType, oneOf, integer, type Rules } from '../validate';

@@ -1,4 +1,4 @@
-import { BufDuplexer } from '../ownership/duplexer';
+import { BufDuplexer } from '../handles/duplexer';
 import { mustBe, type Rules } from '../validate';
 
 export function checkDuplexer(conn: unknown): void {

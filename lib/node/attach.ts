@@ -1,10 +1,10 @@
 import { Server as NetServer, type BlockList } from 'node:net';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { Server as TlsServer, type TLSSocket } from 'node:tls';
 
 import { codedError } from '../errors';
 import { closeRules, RELEASED, serve, type ServeOptions, type Server } from '../socket/server';
 import type { Connection } from '../socket/socket';
+import { sleep } from '../time/timers';
 import { checkOptions, mustBe } from '../validate';
 import { toAddressInfo } from './socket-like';
 import { SocketStream } from './socket-stream';

@@ -1,9 +1,9 @@
 import { isIPv6, type AddressInfo } from 'node:net';
 import { Duplex } from 'node:stream';
-import { clearTimeout, setTimeout } from 'node:timers';
 
 import { rangeError, type Address } from '../errors';
 import type { Socket } from '../socket/socket';
+import { clearTimeout, setTimeout } from '../time/timers';
 import { MAX_DELAY, mustBe, ofType } from '../validate';
 
 const DEFAULT_KEEP_ALIVE = 60_000;

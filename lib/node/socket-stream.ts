@@ -1,9 +1,8 @@
-import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
-
-import { Payload } from '../buffer/payload';
+import { Payload } from '../bytes/payload';
 import { codedError, codeOf, detachedError, ignore } from '../errors';
-import type { BufDuplexer } from '../ownership/duplexer';
-import type { OwnedReadHalf, OwnedWriteHalf } from '../ownership/halves';
+import type { BufDuplexer } from '../handles/duplexer';
+import type { OwnedReadHalf, OwnedWriteHalf } from '../handles/halves';
+import { clearTimeout, nextTurn, setTimeout } from '../time/timers';
 import { sizeOf } from '../transport/arguments';
 import type { Transport } from '../transport/transport';
 import { checkOptions, integer, ofType, type Rules } from '../validate';
@@ -206,7 +205,7 @@ export class SocketStream extends SocketLike {
     this.reading = undefined;
     if (this.conn === undefined) return;
     // Destroying drops the stream's buffer, so a consumer that is reading gets one turn to empty it.
-    if (this.readableLength > 0) setImmediate(() => this.fail(error));
+    if (this.readableLength > 0) void nextTurn().then(() => this.fail(error));
     else this.fail(error);
   };
 
@@ -269,7 +268,7 @@ export class SocketStream extends SocketLike {
     work
       .then(
         () => done(),
-        (error: unknown) => (this.destroyed ? onError(error) : setImmediate(onError, error)),
+        (error: unknown) => (this.destroyed ? onError(error) : nextTurn().then(() => onError(error))),
       )
       .catch(throwUncaught);
   }

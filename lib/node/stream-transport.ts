@@ -2,10 +2,10 @@ import { Socket as NetSocket } from 'node:net';
 import { constants } from 'node:os';
 import type { Duplex } from 'node:stream';
 import { finished } from 'node:stream/promises';
-import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 
 import { Deferred, RESOLVED, signalOf, type WaitOptions } from '../cancel';
 import { asFailure, closedError, codedError, ignore, systemError, typeError } from '../errors';
+import { clearTimeout, nextTurn, setTimeout } from '../time/timers';
 import { checkTarget, sizeOf } from '../transport/arguments';
 import { Inbox, Wakeup } from '../transport/inbox';
 import type { Transport } from '../transport/transport';
@@ -190,8 +190,8 @@ export class StreamTransport implements Transport {
     for (let over = false; !over;) {
       this.heard = false;
       const period = new Deferred<undefined>();
-      // The immediate lets input in that arrived while the event loop was busy.
-      const timer = setTimeout(() => setImmediate(period.resolve, undefined), QUIET_PERIOD);
+      // The turn lets input in that arrived while the event loop was busy.
+      const timer = setTimeout(() => void nextTurn().then(() => period.resolve(undefined)), QUIET_PERIOD);
       over = await Promise.race([this.inputOver.promise.then(() => true), period.promise.then(() => !this.heard)]);
       clearTimeout(timer);
     }

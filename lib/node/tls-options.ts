@@ -1,7 +1,7 @@
 import type { ConnectionOptions, SecureContext, SecureContextOptions, TlsOptions } from 'node:tls';
 
-import { duplexerRules, type DuplexerOptions } from '../buffer/settings';
 import { waitRules, type WaitOptions } from '../cancel';
+import { duplexerRules, type DuplexerOptions } from '../core/settings';
 import { ignore } from '../errors';
 import { duration, integer, mustBe, ofType, type Rule, type Rules } from '../validate';
 

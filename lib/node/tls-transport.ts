@@ -1,12 +1,12 @@
 import { Duplex } from 'node:stream';
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { TLSSocket } from 'node:tls';
 
-import type { BufDuplexer } from '../ownership/duplexer';
 import { Deferred } from '../cancel';
 import { codedError, type Address } from '../errors';
-import type { OwnedReadHalf, OwnedWriteHalf } from '../ownership/halves';
+import type { BufDuplexer } from '../handles/duplexer';
+import type { OwnedReadHalf, OwnedWriteHalf } from '../handles/halves';
 import { Socket } from '../socket/socket';
+import { nextTurn } from '../time/timers';
 import type { Transport } from '../transport/transport';
 import { StreamTransport } from './stream-transport';
 

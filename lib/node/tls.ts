@@ -1,12 +1,12 @@
 import { isIP } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { clearTimeout, setTimeout } from 'node:timers';
 import { connect, TLSSocket } from 'node:tls';
 
-import { BufDuplexer } from '../ownership/duplexer';
-import { duplexerRules } from '../buffer/settings';
 import { abortable } from '../cancel';
+import { duplexerRules } from '../core/settings';
 import { codeOf, ignore, peerFaults, timeoutError, typeError } from '../errors';
+import { BufDuplexer } from '../handles/duplexer';
+import { Timeout } from '../time/timers';
 import { checkOptions } from '../validate';
 import { checkDuplexer, defined, pick } from './arguments';
 import { tlsRules, type StartTlsOptions } from './tls-options';
@@ -97,7 +97,7 @@ export async function startTls(conn: BufDuplexer, options?: StartTlsOptions): Pr
   );
 
   const giveUp = (): void => conn.abort(timeoutError(`The TLS handshake took more than ${handshakeTimeout} ms`));
-  const timer = handshakeTimeout > 0 ? setTimeout(giveUp, handshakeTimeout) : undefined;
+  const timer = handshakeTimeout > 0 ? new Timeout(handshakeTimeout, giveUp) : undefined;
   try {
     await abortable(handshake(transport, given), signal);
   } catch (error) {
@@ -106,7 +106,7 @@ export async function startTls(conn: BufDuplexer, options?: StartTlsOptions): Pr
     await conn.close({ signal: AbortSignal.timeout(ALERT_TIMEOUT) }).catch(ignore);
     throw error;
   } finally {
-    clearTimeout(timer);
+    timer?.cancel();
   }
 
   return layerOver(conn, transport, given);

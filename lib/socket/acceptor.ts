@@ -1,12 +1,13 @@
 import { constants } from 'node:os';
-import { clearTimeout, setTimeout } from 'node:timers';
 
-import { settingsFrom, type Settings } from '../buffer/settings';
+import { EAGAIN, READABLE } from '../addon/addon';
+import { checked, Descriptor, addon } from '../addon/descriptor';
+import { SocketPort } from '../addon/native-driver';
 import { abortable, waitRules, type WaitOptions } from '../cancel';
+import { settingsFrom, type Settings } from '../core/settings';
 import { ignore, systemError, type Address } from '../errors';
+import { clearTimeout, setTimeout } from '../time/timers';
 import { integer, ofType, type Rules } from '../validate';
-import { EAGAIN, READABLE } from './addon';
-import { checked, Descriptor, verbs } from './descriptor';
 import { addressesOf } from './lookup';
 import {
   applyTcpOptions,
@@ -18,7 +19,6 @@ import {
   type ConnectionOptions,
   type EndpointOptions,
 } from './options';
-import { SocketPort } from './port';
 import { Socket } from './socket';
 
 /** Port 0 picks a free one. The connection options apply to every accepted connection. */
@@ -72,8 +72,8 @@ export class Acceptor extends Descriptor {
   private constructor(at: Address, options: ListenOptions) {
     const { backlog = 4096, reusePort = false, ipv6Only = false } = options;
     const shared = reusePort && at.path === undefined;
-    super(checked(verbs().listen(...nameAndPort(at), backlog, shared, ipv6Only, fileOf(at)), 'listen', at));
-    const bound = verbs().localAddress(this.fd);
+    super(checked(addon().listen(...nameAndPort(at), backlog, shared, ipv6Only, fileOf(at)), 'listen', at));
+    const bound = addon().localAddress(this.fd);
     this.address = at.path === undefined && typeof bound === 'string' ? parseAddress(bound) : at;
     this.onAnyHost = this.address.host === '0.0.0.0' || this.address.host === '::';
     this.settings = settingsFrom(options);
@@ -105,7 +105,7 @@ export class Acceptor extends Descriptor {
     if (this.fd < 0 || this.backoff !== undefined) return undefined;
     while (this.budget > 0) {
       this.budget--;
-      const fd = verbs().accept(this.fd, peerText);
+      const fd = addon().accept(this.fd, peerText);
       if (fd >= 0) return this.wrap(fd);
       if (fd === EAGAIN) this.budget = 0;
       else if (!CONNECTION_FAULTS.has(fd)) throw this.rest(fd);
@@ -129,7 +129,7 @@ export class Acceptor extends Descriptor {
     const port = new SocketPort(fd, this.address.path !== undefined);
     // Most clients speak first, and have done so by now.
     port.expectInput();
-    const local = this.onAnyHost ? verbs().localAddress(fd) : this.address;
+    const local = this.onAnyHost ? addon().localAddress(fd) : this.address;
     const remote = peerText.toString(undefined, 1, 1 + (peerText[0] as number));
     return new Socket(port, typeof local === 'number' ? this.address : local, remote);
   }

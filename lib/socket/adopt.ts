@@ -1,9 +1,9 @@
-import { settingsFrom } from '../buffer/settings';
+import { checked, addon } from '../addon/descriptor';
+import { SocketPort } from '../addon/native-driver';
+import { settingsFrom } from '../core/settings';
 import { checkInteger, checkOptions } from '../validate';
-import { checked, verbs } from './descriptor';
 import { captureOrigin, handOut } from './leaks';
 import { applyTcpOptions, connectionRules, parseAddress, type ConnectionOptions } from './options';
-import { SocketPort } from './port';
 import { Socket, type Connection } from './socket';
 
 /**
@@ -13,15 +13,15 @@ import { Socket, type Connection } from './socket';
 export function adoptDescriptor(fd: number, options?: ConnectionOptions): Connection {
   checkInteger(fd, 'The descriptor', 0, 2 ** 31 - 1);
   checkOptions(options, connectionRules);
-  const copy = checked<number>(verbs().duplicate(fd), 'dup');
+  const copy = checked<number>(addon().duplicate(fd), 'dup');
   try {
-    const local = parseAddress(checked(verbs().localAddress(copy), 'getsockname'));
-    const remote = checked<string>(verbs().remoteAddress(copy), 'getpeername');
+    const local = parseAddress(checked(addon().localAddress(copy), 'getsockname'));
+    const remote = checked<string>(addon().remoteAddress(copy), 'getpeername');
     if (local.path === undefined) applyTcpOptions(copy, options ?? {});
     const socket = new Socket(new SocketPort(copy, local.path !== undefined), local, remote);
     return handOut(socket, settingsFrom(options), captureOrigin());
   } catch (error) {
-    verbs().close(copy, false);
+    addon().close(copy, false);
     throw error;
   }
 }

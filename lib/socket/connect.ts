@@ -1,13 +1,13 @@
 import { constants } from 'node:os';
 import { isIP, type LookupFunction } from 'node:net';
-import { clearTimeout, setTimeout } from 'node:timers';
 
-import { settingsFrom } from '../buffer/settings';
+import { startAttempt } from '../addon/attempt';
+import { addon } from '../addon/descriptor';
 import { onAbort, signalOf, waitRules, type WaitOptions } from '../cancel';
+import { settingsFrom } from '../core/settings';
 import { codeOf, rangeError, systemError, typeError, type Address } from '../errors';
+import { clearTimeout, setTimeout, Timeout } from '../time/timers';
 import { duration, mustBe, ofType, type Rules } from '../validate';
-import { startAttempt } from './attempt';
-import { verbs } from './descriptor';
 import { captureOrigin, handOut } from './leaks';
 import { addressesOf } from './lookup';
 import { connectionRules, endpointOf, endpointRules, type ConnectionOptions, type EndpointOptions } from './options';
@@ -61,9 +61,13 @@ function race(target: Address, options: ConnectOptions): Promise<Socket> {
       reject(error);
     };
     const expire = (): void => fail(systemError(-constants.errno.ETIMEDOUT, 'connect', target));
-    const limit = connectTimeout > 0 ? setTimeout(expire, connectTimeout) : undefined;
+    const limit = connectTimeout > 0 ? new Timeout(connectTimeout, expire) : undefined;
     let headStart: NodeJS.Timeout | undefined;
-    cleanups.push(onAbort(signal, fail), () => [limit, headStart].forEach(clearTimeout));
+    cleanups.push(
+      onAbort(signal, fail),
+      () => limit?.cancel(),
+      () => clearTimeout(headStart),
+    );
 
     const tryEach = (candidates: Address[]): void => {
       const errors: Error[] = [];
@@ -101,7 +105,7 @@ export async function connect(options: ConnectOptions): Promise<Connection> {
   if (target.path !== undefined && options.localAddress !== undefined) {
     throw typeError('Option "localAddress" does not go with "path"');
   }
-  verbs();
+  addon();
   const own = { ...options };
   const origin = captureOrigin();
   const socket = await race(target, own);

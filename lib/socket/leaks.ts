@@ -1,8 +1,8 @@
-import { DEBUG } from '../buffer/debug';
-import type { Settings } from '../buffer/settings';
+import type { SocketPort } from '../addon/native-driver';
+import { DEBUG } from '../bytes/debug';
+import type { Settings } from '../core/settings';
 import { ignore } from '../errors';
-import { BufDuplexer } from '../ownership/duplexer';
-import type { SocketPort } from './port';
+import { BufDuplexer } from '../handles/duplexer';
 import type { Connection, Socket } from './socket';
 
 interface Suspect {

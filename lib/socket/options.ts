@@ -1,8 +1,8 @@
-import { duplexerRules, type DuplexerOptions } from '../buffer/settings';
+import { KEEP_ALIVE_SECONDS, NO_DELAY, PATH_PORT } from '../addon/addon';
+import { addon } from '../addon/descriptor';
+import { duplexerRules, type DuplexerOptions } from '../core/settings';
 import { rangeError, typeError, type Address } from '../errors';
 import { integer, ofType, type Rule, type Rules } from '../validate';
-import { KEEP_ALIVE_SECONDS, NO_DELAY, PATH_PORT } from './addon';
-import { verbs } from './descriptor';
 
 /** Options of every connection over a socket. The two here apply to TCP only. */
 export interface ConnectionOptions extends DuplexerOptions {
@@ -67,6 +67,6 @@ export function toSeconds(milliseconds: number): number {
 
 /** These fail only on a socket that has failed, which its next call reports. */
 export function applyTcpOptions(fd: number, { noDelay = true, keepAlive = 60_000 }: ConnectionOptions): void {
-  verbs().setOption(fd, NO_DELAY, Number(noDelay));
-  verbs().setOption(fd, KEEP_ALIVE_SECONDS, toSeconds(keepAlive));
+  addon().setOption(fd, NO_DELAY, Number(noDelay));
+  addon().setOption(fd, KEEP_ALIVE_SECONDS, toSeconds(keepAlive));
 }

@@ -1,9 +1,9 @@
 import { AsyncResource } from 'node:async_hooks';
-import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 
 import { attempt, Deferred, onAbort, RESOLVED, signalOf, waitRules, type WaitOptions } from '../cancel';
 import { closedError, codeOf, peerFaults, type Address, type CodedError } from '../errors';
-import { BufDuplexer } from '../ownership/duplexer';
+import { BufDuplexer } from '../handles/duplexer';
+import { clearTimeout, nextTurn, setTimeout } from '../time/timers';
 import { checkOptions, duration, limit, ofType, show, type Rules } from '../validate';
 import { Acceptor, listenRules, type ListenOptions } from './acceptor';
 import type { Connection, Socket } from './socket';
@@ -80,7 +80,7 @@ export class Server implements AsyncDisposable {
     this.onError = options.onError;
     acceptor.onReady = () => this.context.runInAsyncScope(() => this.acceptAll());
     // No handler runs before the caller has the server.
-    setImmediate(acceptor.onReady);
+    void nextTurn().then(acceptor.onReady);
   }
 
   /** Where it listens, with the port that was picked for port 0. */

@@ -1,14 +1,14 @@
-import { settingsFrom, type Settings } from '../buffer/settings';
+import { KEEP_ALIVE_SECONDS, NO_DELAY, RECEIVE_BUFFER_SIZE, SEND_BUFFER_SIZE, USER_TIMEOUT } from '../addon/addon';
+import { checked, addon } from '../addon/descriptor';
+import type { SocketPort } from '../addon/native-driver';
 import { attempt, type WaitOptions } from '../cancel';
+import { settingsFrom, type Settings } from '../core/settings';
+import { kPort, type PortClient } from '../drivers/driver';
 import { closedError, type Address } from '../errors';
-import { BufDuplexer } from '../ownership/duplexer';
-import { kPort, type PortClient } from '../transport/port';
+import { BufDuplexer } from '../handles/duplexer';
 import type { Transport } from '../transport/transport';
 import { checkInteger, duration, ofType } from '../validate';
-import { KEEP_ALIVE_SECONDS, NO_DELAY, RECEIVE_BUFFER_SIZE, SEND_BUFFER_SIZE, USER_TIMEOUT } from './addon';
-import { checked, verbs } from './descriptor';
 import { checkKeepAlive, parseAddress, toSeconds } from './options';
-import type { SocketPort } from './port';
 
 /** A buffered connection over a native socket. */
 export type Connection = BufDuplexer<Socket>;
@@ -168,7 +168,7 @@ export class Socket implements Transport, AsyncDisposable {
 
   private setOption(option: number, value: number): this {
     if (this.fd < 0) throw closedError();
-    checked(verbs().setOption(this.fd, option, value), 'setsockopt');
+    checked(addon().setOption(this.fd, option, value), 'setsockopt');
     return this;
   }
 }

@@ -1,6 +1,6 @@
-import { usage } from '../buffer/pool';
+import { loadedAddon, openDescriptors } from '../addon/descriptor';
+import { usage } from '../bytes/pool';
 import { Acceptor } from './acceptor';
-import { loadedVerbs, openDescriptors } from './descriptor';
 import { leakCount } from './leaks';
 
 /** What the library holds in this thread. */
@@ -22,7 +22,7 @@ export interface Stats {
 export function stats(): Stats {
   const descriptors = openDescriptors();
   const listeners = descriptors.filter((descriptor) => descriptor instanceof Acceptor).length;
-  const [pipes, lentBytes, spareBytes] = loadedVerbs()?.usage() ?? [0, 0, 0];
+  const [pipes, lentBytes, spareBytes] = loadedAddon()?.usage() ?? [0, 0, 0];
   return {
     sockets: descriptors.length - listeners,
     listeners,

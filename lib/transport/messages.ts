@@ -1,9 +1,8 @@
-import { clearImmediate, setImmediate } from 'node:timers';
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { types } from 'node:util';
 
 import { abortable, onAbort, signalOf, type WaitOptions } from '../cancel';
 import { asFailure, closedError, ignore } from '../errors';
+import { nextTurn } from '../time/timers';
 import { mustBe, toBytes, withMethods } from '../validate';
 import { checkTarget, sizeOf } from './arguments';
 import { Inbox } from './inbox';
@@ -60,15 +59,15 @@ class MessageTransport implements Transport {
     this.wanted = target.length;
     if (!this.pulling) void this.pull();
     // A message counts as ready if it comes before the event loop has turned.
-    let turnEnd: NodeJS.Immediate | undefined;
+    let turnEnd: Promise<void> | undefined;
     try {
       while (this.wantsMore) {
-        if (inbox.length > 0) turnEnd ??= setImmediate(() => this.stopWanting());
+        if (inbox.length > 0) turnEnd ??= nextTurn().then(() => turnEnd && this.stopWanting());
         await inbox.changed.wait(signal);
       }
     } finally {
       this.wanted = 0;
-      clearImmediate(turnEnd);
+      turnEnd = undefined;
     }
     checkTarget(target);
     return inbox.take(target);

@@ -1,9 +1,8 @@
-import timers from 'node:timers';
-
 import { BufDuplexer, connect, lengthPrefixedCodec, lineCodec, memoryPair, serve, socketPair } from 'bufduplex';
 import { HttpConnectionPool } from 'bufduplex/http';
 import { startTls } from 'bufduplex/node';
 
+import * as timers from '../../lib/time/timers';
 import { afterTest } from '../support/cleanup';
 import { connectedPair } from '../support/peers';
 import { isPending, until } from '../support/wait';

@@ -1,0 +1,94 @@
+import { constants } from 'node:os';
+import { resolve } from 'node:path';
+
+import { codedError } from '../errors';
+
+/** The bits of a report, as in native/socket.h. */
+export const READABLE = 1;
+export const WRITABLE = 2;
+/** The peer has ended or the connection has failed, perhaps behind unread input. */
+export const HANG_UP = 4;
+export const FLOW_DONE = 8;
+
+/** Socket options, as in native/sys.h. */
+export const NO_DELAY = 0;
+export const KEEP_ALIVE_SECONDS = 1;
+export const USER_TIMEOUT = 2;
+export const RECEIVE_BUFFER_SIZE = 3;
+export const SEND_BUFFER_SIZE = 4;
+
+/** The port that makes a name a path. */
+export const PATH_PORT = -1;
+
+export const EAGAIN: number = -constants.errno.EAGAIN;
+
+/**
+ * The addon's calls. None waits or throws: a failure is a negative errno. They take only descriptors that the addon
+ * owns, and keep no pointer to JavaScript's memory. An address is the text "port name".
+ */
+export interface Addon {
+  /** Pairs of descriptor and events, filled before each call of `dispatch`. */
+  readonly reports: Int32Array;
+  listen(name: string, port: number, backlog: number, reusePort: boolean, ipv6Only: boolean, file: string): number;
+  /** Starts connecting. The socket turns writable or hangs up when that is over. */
+  connect(name: string, port: number, localHost: string): number;
+  pair(): [number, number] | number;
+  /** A close-on-exec copy of someone else's connected stream socket. */
+  duplicate(fd: number): number;
+  /** `peer` gets the length of the peer's address, then its text. */
+  accept(fd: number, peer: Uint8Array): number;
+  receive(fd: number, target: Uint8Array, offset: number, length: number): number;
+  send(fd: number, source: Uint8Array, offset: number, length: number): number;
+  sendChunks(fd: number, chunks: readonly Uint8Array[]): number;
+  /** `receive` or `send` on one socket for each view. lib/addon/batch.ts gives the layout. */
+  receiveEach(slots: Int32Array, ...views: Uint8Array[]): number;
+  sendEach(slots: Int32Array, ...views: Uint8Array[]): number;
+  /** Readiness is level-triggered. A socket that is not watched for input still reports `HANG_UP`. */
+  watch(fd: number, events: number): number;
+  setReferenced(fd: number, referenced: boolean): number;
+  setOption(fd: number, option: number, value: number): number;
+  localAddress(fd: number): string | number;
+  remoteAddress(fd: number): string | number;
+  takeError(fd: number): number;
+  /** Sent bytes that the peer has not acknowledged. A FIN counts as one. */
+  unacknowledged(fd: number): number;
+  shutdown(fd: number, read: boolean, write: boolean): number;
+  close(fd: number, reset: boolean): number;
+  startFlow(source: number, sink: number): number;
+  flowStatus(source: number): [received: number, sent: number, sourceError: number, sinkError: number];
+  /** `held` takes the bytes that were received and not sent. */
+  endFlow(source: number, held: Uint8Array): number;
+  usage(): [pipes: number, lentRingBytes: number, spareRingBytes: number];
+}
+
+interface AddonModule {
+  open(dispatch: (count: number) => void): Addon;
+}
+
+function unavailable(problem: string, remedy: string, options?: ErrorOptions): Error {
+  const platform = `${process.platform}-${process.arch}`;
+  return codedError(
+    'ERR_NO_NATIVE_SOCKETS',
+    `bufduplex has no native sockets on ${platform}: ${problem}. ${remedy}.`,
+    options,
+  );
+}
+
+/** Loads the addon. Throws `ERR_NO_NATIVE_SOCKETS` where it cannot run. */
+export function openAddon(dispatch: (count: number) => void): Addon {
+  const wrapNodeNet = 'or wrap node:net sockets with fromNodeStream() from bufduplex/node';
+  if (process.platform === 'win32') throw unavailable('Windows is not supported', `Run under WSL, ${wrapNodeNet}`);
+  // Bun aborts the process in uv_poll_init.
+  if (process.versions.bun !== undefined) throw unavailable("Bun lacks libuv's polling", `Run on Node, ${wrapNodeNet}`);
+  // Deno ends the process for want of uv_prepare_init, and does not run check handles each turn.
+  if (process.versions.deno !== undefined)
+    throw unavailable("Deno lacks libuv's loop phases", `Run on Node, ${wrapNodeNet}`);
+  try {
+    // eslint-disable-next-line @typescript-eslint/no-require-imports -- loaded on first use, so importing never fails
+    const load = require('node-gyp-build') as (root: string) => AddonModule;
+    return load(resolve(__dirname, '../..')).open(dispatch);
+  } catch (cause) {
+    const remedy = 'Install a C++20 compiler, make and python3, then run "npm rebuild bufduplex"';
+    throw unavailable('no binary of the addon could be loaded', remedy, { cause });
+  }
+}

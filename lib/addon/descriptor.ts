@@ -1,0 +1,124 @@
+import { systemError, type Address } from '../errors';
+import { beginTurn, endTurn } from '../time/turn';
+import { openAddon, READABLE, type Addon } from './addon';
+import { Transfers } from './batch';
+
+let loaded: Addon | undefined;
+const table: (Descriptor | undefined)[] = [];
+const reported: (Descriptor | undefined)[] = [];
+
+/** The receiver of a read that was made in a batch. */
+export interface Receiver {
+  readonly fd: number;
+  onReceived(result: number, length: number): void;
+}
+
+const receives = new Transfers<Receiver>(
+  (slots, views) => addon().receiveEach(slots, ...views),
+  (receiver, result, length) => receiver.onReceived(result, length),
+);
+
+function rethrow(error: unknown): never {
+  throw error;
+}
+
+/** The addon calls this with a turn's reports, and with none once all that they woke has run. */
+function dispatch(count: number): void {
+  if (count === 0) {
+    endTurn();
+    return;
+  }
+  const { reports } = addon();
+  beginTurn();
+  // A handler may close any descriptor and get its number back from the kernel, so all are looked up first.
+  for (let index = 0; index < count; index++) {
+    const descriptor = (reported[index] = table[reports[2 * index] as number]);
+    if (((reports[2 * index + 1] as number) & READABLE) !== 0)
+      descriptor?.prepareToRead(count > 1 ? receives : undefined);
+  }
+  receives.run();
+  for (let index = 0; index < count; index++) {
+    const descriptor = reported[index];
+    reported[index] = undefined;
+    try {
+      if (descriptor !== undefined && descriptor.fd >= 0) descriptor.onEvents(reports[2 * index + 1] as number);
+    } catch (error) {
+      process.nextTick(rethrow, error);
+    }
+  }
+}
+
+function onExit(): void {
+  // A write that has resolved is expected to leave, even if process.exit() comes next.
+  endTurn();
+  for (const descriptor of table) descriptor?.onExit();
+}
+
+/** The addon, loaded on first use. */
+export function addon(): Addon {
+  if (loaded === undefined) {
+    loaded = openAddon(dispatch);
+    process.once('exit', onExit);
+  }
+  return loaded;
+}
+
+export function loadedAddon(): Addon | undefined {
+  return loaded;
+}
+
+/** Returns a verb's result, or throws its failure. */
+export function checked<Result>(result: Result | number, syscall: string, at?: Address): Result {
+  if (typeof result === 'number' && result < 0) throw systemError(result, syscall, at);
+  return result as Result;
+}
+
+export function openDescriptors(): Descriptor[] {
+  return table.filter((descriptor) => descriptor !== undefined);
+}
+
+/** The receiver of one native descriptor's events. Making another for the same number takes the descriptor over. */
+export abstract class Descriptor {
+  /** -1 once released. */
+  fd: number;
+  private watched: number;
+
+  constructor(fd: number) {
+    const previous = table[fd];
+    this.fd = fd;
+    this.watched = previous?.watched ?? 0;
+    if (previous !== undefined) previous.fd = -1;
+    while (table.length < fd) table.push(undefined);
+    table[fd] = this;
+  }
+
+  /** Comes before any descriptor's `onEvents`, and runs none of the program's code. */
+  prepareToRead(_batch: Transfers<Receiver> | undefined): void {
+    // Only connected sockets read.
+  }
+
+  abstract onEvents(events: number): void;
+
+  /** `process.exit()` runs no cleanup hook. */
+  onExit(): void {
+    // The kernel closes the descriptor.
+  }
+
+  setReferenced(referenced: boolean): void {
+    if (this.fd >= 0) addon().setReferenced(this.fd, referenced);
+  }
+
+  protected watch(event: number, wanted: boolean): void {
+    const watched = wanted ? this.watched | event : this.watched & ~event;
+    if (watched === this.watched || this.fd < 0) return;
+    this.watched = watched;
+    addon().watch(this.fd, watched);
+  }
+
+  protected release(reset: boolean): void {
+    if (this.fd < 0) return;
+    table[this.fd] = undefined;
+    addon().close(this.fd, reset);
+    this.fd = -1;
+  }
+}

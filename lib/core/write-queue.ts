@@ -1,0 +1,77 @@
+import type { Payload } from '../bytes/payload';
+import { ignore } from '../errors';
+import { WritePromise } from './write-promise';
+
+/** From this length on, small writes share an operation: each costs far more memory than its bytes. */
+const LONG_QUEUE = 64;
+
+/** A call that waits for its turn on the writing side: a write, or else an action that needs room in the ring. */
+export class Operation<Result = unknown> {
+  previous: Operation | undefined;
+  next: Operation | undefined;
+  signal: AbortSignal | undefined;
+  stopListening: () => void = ignore;
+  /** Whether the transport has been shown any of the payload. */
+  started = false;
+  resolve!: (result: Result) => void;
+  reject!: (reason: unknown) => void;
+  readonly promise: WritePromise<Result> = WritePromise.create((resolve, reject) => {
+    this.resolve = resolve;
+    this.reject = reject;
+  });
+
+  constructor(
+    readonly payload: Payload | undefined,
+    /** The free bytes that the action needs, or `Infinity` for an empty ring. */
+    readonly room: number = 0,
+    readonly action: () => Result | Promise<void> | undefined = () => undefined,
+  ) {}
+}
+
+/** Operations in call order. */
+export class WriteQueue {
+  head: Operation | undefined;
+  /** Unsent bytes of all queued writes. */
+  bytes = 0;
+  private tail: Operation | undefined;
+  private length = 0;
+
+  push(operation: Operation): void {
+    operation.previous = this.tail;
+    if (this.tail === undefined) this.head = operation;
+    else this.tail.next = operation;
+    this.tail = operation;
+    this.length++;
+    this.bytes += operation.payload?.remaining ?? 0;
+  }
+
+  /** Adds a write that cannot be cancelled to the last such write, if that is worth it. Returns their promise. */
+  merge(payload: Payload): WritePromise<unknown> | undefined {
+    const { tail } = this;
+    if (this.length < LONG_QUEUE || tail?.signal !== undefined || tail?.payload?.absorb(payload) !== true) return;
+    this.bytes += payload.remaining;
+    return tail.promise;
+  }
+
+  includes(operation: Operation): boolean {
+    return operation === this.head || operation.previous !== undefined;
+  }
+
+  remove(operation: Operation): void {
+    const { previous, next } = operation;
+    if (previous === undefined) this.head = next;
+    else previous.next = next;
+    if (next === undefined) this.tail = previous;
+    else next.previous = previous;
+    operation.previous = operation.next = undefined;
+    operation.stopListening();
+    this.length--;
+    this.bytes -= operation.payload?.remaining ?? 0;
+  }
+
+  toArray(): Operation[] {
+    const operations: Operation[] = [];
+    for (let operation = this.head; operation !== undefined; operation = operation.next) operations.push(operation);
+    return operations;
+  }
+}

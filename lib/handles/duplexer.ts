@@ -1,0 +1,68 @@
+import type { WaitOptions } from '../cancel';
+import { Channel } from '../core/channel';
+import { duplexerRules, settingsFrom, type DuplexerOptions, type Settings } from '../core/settings';
+import { checkTransport, type Transport } from '../transport/transport';
+import { checkOptions } from '../validate';
+import { OwnedReadHalf, OwnedWriteHalf } from './halves';
+import { lendReader, lendWriter, type LeasedReader, type LeasedWriter, type LendOptions } from './loans';
+import { Reading } from './reading';
+import { intoInner, intoParts, type Parts, type Unwrapped } from './unwrap';
+import { Writing } from './writing';
+
+/* eslint-disable @typescript-eslint/no-unsafe-declaration-merging, @typescript-eslint/no-empty-object-type --
+   A class has one parent. The other's methods are copied at the end of this file. */
+export interface BufDuplexer<Inner extends Transport = Transport> extends Writing<Inner> {}
+
+/** A buffered two-way connection over any `Transport`, which it owns. */
+export class BufDuplexer<Inner extends Transport = Transport> extends Reading<Inner> {
+  /** Throws a `TypeError` or `RangeError` that names a bad option, and `ERR_BUSY` for a socket that has an owner. */
+  constructor(transport: Inner, options?: DuplexerOptions);
+  /** @internal */
+  constructor(transport: Inner, options: undefined, checked: Settings);
+  constructor(transport: Inner, options?: DuplexerOptions, checked?: Settings) {
+    if (checked === undefined) checkTransport(transport, 'The transport');
+    checkOptions(options, duplexerRules);
+    super(new Channel(transport, checked ?? settingsFrom(options)), transport);
+  }
+
+  /**
+   * Two halves that can go separate ways: one descriptor, no lock, no copy. I/O on this duplexer is then
+   * `ERR_MOVED`, as is a second `split`, but `close`, `abort` and `closed` still reach the connection.
+   */
+  split(): [OwnedReadHalf<Inner>, OwnedWriteHalf<Inner>] {
+    const writer = new OwnedWriteHalf(this.usable(), this.inner);
+    this.role = 'moved';
+    return [new OwnedReadHalf(this, writer), writer];
+  }
+
+  /** Lends the input out, as `OwnedReadHalf.lend` does. */
+  lend(options?: LendOptions): Promise<LeasedReader<Inner>> {
+    return lendReader(this, options);
+  }
+
+  /** Lends the output out, as `OwnedWriteHalf.lend` does. */
+  lendWriter(options?: WaitOptions): Promise<LeasedWriter<Inner>> {
+    return lendWriter(this, options);
+  }
+
+  /**
+   * Flushes and gives the transport up. It rejects like `flush`, or with `ERR_BUSY` while a read waits or a loan is
+   * out. If it fails or is cancelled, the duplexer is still yours.
+   */
+  intoInner(options?: WaitOptions): Promise<Unwrapped<Inner>> {
+    return intoInner(this, options);
+  }
+
+  /**
+   * Gives the transport up with no I/O, also after a failure. Writes that were waiting reject with `ERR_MOVED`, and
+   * their bytes are in `unwritten`. Afterwards I/O is `ERR_MOVED`, and closing does nothing. Throws `ERR_CLOSED`, or
+   * `ERR_BUSY` while a read, a loan or a call to the transport is under way.
+   */
+  intoParts(): Parts<Inner> {
+    return intoParts(this);
+  }
+}
+
+for (const [name, member] of Object.entries(Object.getOwnPropertyDescriptors(Writing.prototype))) {
+  if (name !== 'constructor') Object.defineProperty(BufDuplexer.prototype, name, member);
+}

@@ -1,0 +1,262 @@
+#include "calls.h"
+
+#include <algorithm>
+#include <array>
+#include <cstring>
+#include <initializer_list>
+#include <vector>
+
+#include "call.h"
+#include "platform.h"
+#include "sys.h"
+
+namespace bufduplex {
+namespace {
+
+// IOV_MAX on Linux and macOS.
+constexpr uint32_t kMaxChunks = 1024;
+
+Napi::Value numbers(const Call& call, std::initializer_list<double> values) {
+  auto array = Napi::Float64Array::New(call.env(), values.size());
+  if (!array.IsEmpty()) std::copy(values.begin(), values.end(), array.Data());
+  return {call.env(), array};
+}
+
+Napi::Value address_result(const Call& call, int error, const Address& address) {
+  return error != 0 ? call.result(error) : Napi::String::New(call.env(), address.format());
+}
+
+Napi::Value listen(const Call& call, Loop& loop) {
+  Address address;
+  if (const int error = address.parse(call.text(0), call.integer(1)); error != 0) return call.result(error);
+  const int fd = loop.add(sys::bind(address, call.flag(3), call.flag(4)));
+  if (fd < 0) return call.result(fd);
+  Socket& listener = *loop.find(fd);
+  if (address.family() == AF_UNIX) listener.file = std::make_unique<SocketFile>(call.text(5));
+  const int error = sys::listen(fd, call.integer(2));
+  if (error != 0) loop.close(listener);
+  return call.result(error != 0 ? error : fd);
+}
+
+Napi::Value connect(const Call& call, Loop& loop) {
+  Address remote;
+  Address local;
+  const std::string local_host = call.text(2);
+  int error = remote.parse(call.text(0), call.integer(1));
+  if (error == 0 && !local_host.empty()) error = local.parse(local_host, 0);
+  return call.result(error != 0 ? error : loop.add(sys::connect(remote, local_host.empty() ? nullptr : &local)));
+}
+
+Napi::Value pair(const Call& call, Loop& loop) {
+  auto [first, second] = platform::open_socket_pair();
+  const int one = second ? loop.add(std::move(first)) : second.get();
+  const int other = one < 0 ? one : loop.add(std::move(second));
+  if (one >= 0 && other < 0) loop.close(*loop.find(one));
+  return other < 0 ? call.result(other) : numbers(call, {static_cast<double>(one), static_cast<double>(other)});
+}
+
+Napi::Value duplicate(const Call& call, Loop& loop) {
+  const int fd = call.integer(0);
+  return call.result(loop.find(fd) != nullptr ? -EBUSY : loop.add(sys::duplicate(fd)));
+}
+
+Napi::Value usage(const Call& call, Loop& loop) {
+  const FlowPools& pools = loop.pools();
+  return numbers(call, {static_cast<double>(pools.pipes.lent() + pools.pipes.spare()),
+                        static_cast<double>(pools.rings.lent() * Ring::kCapacity),
+                        static_cast<double>(pools.rings.spare() * Ring::kCapacity)});
+}
+
+Napi::Value send_chunks(const Call& call, Loop& loop) {
+  uint32_t count = 0;
+  napi_get_array_length(call.env(), call.value(1), &count);
+  std::vector<napi_value> views(std::min(count, kMaxChunks));
+  if (!call.read_elements(1, views)) return call.result(-EINVAL);
+  std::vector<iovec> chunks;
+  chunks.reserve(views.size());
+  size_t budget = INT32_MAX;
+  for (napi_value view : views) {
+    const std::span<std::byte> bytes = call.bytes(view);
+    // Skipping a chunk whose memory is gone would leave a hole in the stream.
+    if (bytes.empty()) return call.result(-EFAULT);
+    chunks.push_back({bytes.data(), std::min(bytes.size(), budget)});
+    budget -= chunks.back().iov_len;
+  }
+  const int fd = call.integer(0);
+  return call.result(loop.find(fd) == nullptr ? -EBADF : sys::send(fd, chunks));
+}
+
+Napi::Value accept(const Call& call, Loop& loop, Socket& listener) {
+  const std::span<std::byte> peer_text = call.bytes(call.value(1));
+  Address peer;
+  const int fd = loop.add(platform::accept(listener.fd(), peer));
+  if (fd >= 0 && !peer_text.empty()) {
+    const size_t size = peer.format().copy(reinterpret_cast<char*>(peer_text.data() + 1), peer_text.size() - 1);
+    peer_text[0] = static_cast<std::byte>(size);
+  }
+  return call.result(fd);
+}
+
+ssize_t receive(Loop& loop, Socket& socket, std::span<std::byte> target) {
+  return loop.note_read(socket.checked(sys::receive(socket.fd(), target)));
+}
+
+ssize_t send(Loop& /*loop*/, Socket& socket, std::span<std::byte> bytes) { return sys::send(socket.fd(), bytes); }
+
+using Transfer = ssize_t (*)(Loop&, Socket&, std::span<std::byte>);
+
+// An empty read would look like the end of the input.
+template <Transfer kTransfer>
+Napi::Value transfer(const Call& call, Loop& loop, Socket& socket) {
+  const std::span<std::byte> memory = call.range(1);
+  return call.result(memory.empty() ? -EFAULT : kTransfer(loop, socket, memory));
+}
+
+// Everything is looked up first, so that the system calls run back to back.
+template <Transfer kTransfer>
+Napi::Value transfer_each(const Call& call, Loop& loop) {
+  struct Slot {
+    int32_t fd;
+    int32_t offset_then_result;
+    int32_t length;
+  };
+  struct Job {
+    Slot slot{};
+    Socket* socket = nullptr;
+    std::span<std::byte> memory;
+  };
+  // The views are arguments, which are several times cheaper to fetch than an array's elements.
+  const size_t count = std::max(call.size(), size_t{1}) - 1;
+  const std::span<std::byte> slots = call.bytes(call.value(0));
+  if (slots.size() < count * sizeof(Slot)) return call.result(-EINVAL);
+
+  std::vector<Job> jobs(count);
+  for (size_t index = 0; index < count; ++index) {
+    auto& [slot, socket, memory] = jobs[index];
+    std::memcpy(&slot, &slots[index * sizeof slot], sizeof slot);
+    socket = loop.find(slot.fd);
+    memory = Call::slice(call.bytes(call.value(index + 1)), slot.offset_then_result, slot.length);
+  }
+  for (size_t index = 0; index < count; ++index) {
+    auto& [slot, socket, memory] = jobs[index];
+    const ssize_t refusal = socket == nullptr ? -EBADF : -EFAULT;
+    slot.offset_then_result =
+        static_cast<int32_t>(socket == nullptr || memory.empty() ? refusal : kTransfer(loop, *socket, memory));
+    std::memcpy(&slots[index * sizeof slot], &slot, sizeof slot);
+  }
+  return call.result(0);
+}
+
+Napi::Value watch(const Call& call, Loop& loop, Socket& socket) {
+  loop.watch(socket, static_cast<unsigned>(call.integer(1)));
+  return call.result(0);
+}
+
+Napi::Value set_referenced(const Call& call, Loop& loop, Socket& socket) {
+  loop.set_referenced(socket, call.flag(1));
+  return call.result(0);
+}
+
+Napi::Value set_option(const Call& call, Loop& /*loop*/, Socket& socket) {
+  return call.result(sys::set_option(socket.fd(), sys::Option{call.integer(1)}, call.integer(2)));
+}
+
+Napi::Value local_address(const Call& call, Loop& /*loop*/, Socket& socket) {
+  Address address;
+  return address_result(call, sys::local_address(socket.fd(), address), address);
+}
+
+Napi::Value remote_address(const Call& call, Loop& /*loop*/, Socket& socket) {
+  Address address;
+  return address_result(call, sys::remote_address(socket.fd(), address), address);
+}
+
+Napi::Value take_error(const Call& call, Loop& /*loop*/, Socket& socket) {
+  return call.result(Loop::take_error(socket));
+}
+
+Napi::Value unacknowledged(const Call& call, Loop& /*loop*/, Socket& socket) {
+  return call.result(platform::unacknowledged(socket.fd()));
+}
+
+Napi::Value shutdown(const Call& call, Loop& /*loop*/, Socket& socket) {
+  const int one_way = call.flag(1) ? SHUT_RD : SHUT_WR;
+  return call.result(sys::shutdown(socket.fd(), call.flag(1) && call.flag(2) ? SHUT_RDWR : one_way));
+}
+
+Napi::Value close(const Call& call, Loop& loop, Socket& socket) {
+  if (call.flag(1)) sys::reset(socket.fd());
+  loop.close(socket);
+  return call.result(0);
+}
+
+Napi::Value start_flow(const Call& call, Loop& loop, Socket& source) {
+  Socket* sink = loop.find(call.integer(1));
+  return call.result(sink == nullptr ? -EBADF : loop.start_flow(source, *sink));
+}
+
+Napi::Value flow_status(const Call& call, Loop& /*loop*/, Socket& source) {
+  if (!source.flow) return call.result(-EINVAL);
+  const Flow& flow = *source.flow;
+  return numbers(call, {static_cast<double>(flow.received()), static_cast<double>(flow.sent()),
+                        static_cast<double>(flow.source_error()), static_cast<double>(flow.sink_error())});
+}
+
+Napi::Value end_flow(const Call& call, Loop& loop, Socket& source) {
+  const std::span<std::byte> target = call.bytes(call.value(1));
+  if (!source.flow || target.size() != source.flow->held()) return call.result(-EINVAL);
+  const bool whole = source.flow->take_held(target);
+  loop.end_flow(source);
+  return call.result(whole ? 0 : -EIO);
+}
+
+template <Napi::Value (*kCall)(const Call&, Loop&)>
+Napi::Value on_loop(const Napi::CallbackInfo& info) {
+  return kCall(Call(info), *static_cast<Loop*>(info.Data()));
+}
+
+// The first argument names the socket, and only one that the loop owns will do.
+template <Napi::Value (*kCall)(const Call&, Loop&, Socket&)>
+Napi::Value on_socket(const Napi::CallbackInfo& info) {
+  const Call call(info);
+  Loop& loop = *static_cast<Loop*>(info.Data());
+  Socket* socket = loop.find(call.integer(0));
+  return socket == nullptr ? call.result(-EBADF) : kCall(call, loop, *socket);
+}
+
+template <Napi::Function::Callback kCallback>
+void define(Napi::Object calls, const char* name, Loop& loop) {
+  calls.Set(name, Napi::Function::New<kCallback>(calls.Env(), name, &loop));
+}
+
+}  // namespace
+
+Napi::Object make_calls(Napi::Env env, Loop& loop) {
+  const Napi::Object calls = Napi::Object::New(env);
+  define<on_loop<listen>>(calls, "listen", loop);
+  define<on_loop<connect>>(calls, "connect", loop);
+  define<on_loop<pair>>(calls, "pair", loop);
+  define<on_loop<duplicate>>(calls, "duplicate", loop);
+  define<on_loop<usage>>(calls, "usage", loop);
+  define<on_loop<send_chunks>>(calls, "sendChunks", loop);
+  define<on_loop<transfer_each<receive>>>(calls, "receiveEach", loop);
+  define<on_loop<transfer_each<send>>>(calls, "sendEach", loop);
+  define<on_socket<accept>>(calls, "accept", loop);
+  define<on_socket<transfer<receive>>>(calls, "receive", loop);
+  define<on_socket<transfer<send>>>(calls, "send", loop);
+  define<on_socket<watch>>(calls, "watch", loop);
+  define<on_socket<set_referenced>>(calls, "setReferenced", loop);
+  define<on_socket<set_option>>(calls, "setOption", loop);
+  define<on_socket<local_address>>(calls, "localAddress", loop);
+  define<on_socket<remote_address>>(calls, "remoteAddress", loop);
+  define<on_socket<take_error>>(calls, "takeError", loop);
+  define<on_socket<unacknowledged>>(calls, "unacknowledged", loop);
+  define<on_socket<shutdown>>(calls, "shutdown", loop);
+  define<on_socket<close>>(calls, "close", loop);
+  define<on_socket<start_flow>>(calls, "startFlow", loop);
+  define<on_socket<flow_status>>(calls, "flowStatus", loop);
+  define<on_socket<end_flow>>(calls, "endFlow", loop);
+  return calls;
+}
+
+}  // namespace bufduplex
