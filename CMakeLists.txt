@@ -26,7 +26,7 @@ add_library(bufduplex MODULE
   native/flow.cpp
   native/loop.cpp
   native/sys.cpp
-  native/verbs.cpp
+  native/calls.cpp
   ${PLATFORM_SOURCE})
 set_target_properties(bufduplex PROPERTIES
   PREFIX "" SUFFIX ".node" CXX_STANDARD 20 CXX_STANDARD_REQUIRED ON CXX_VISIBILITY_PRESET hidden)

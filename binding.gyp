@@ -12,7 +12,7 @@
         "native/flow.cpp",
         "native/loop.cpp",
         "native/sys.cpp",
-        "native/verbs.cpp"
+        "native/calls.cpp"
       ],
       "include_dirs": ["<!(node -p \"require('node-addon-api').include_dir\")"],
       "defines": ["NAPI_VERSION=8", "NAPI_DISABLE_CPP_EXCEPTIONS", "NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS"],
