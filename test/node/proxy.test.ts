@@ -1,11 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import net from 'node:net';
 import { join } from 'node:path';
 import { buffer, text } from 'node:stream/consumers';
 
-import { countDescriptorsOf } from '../support/descriptors';
+import { countDescriptorsOf, countListeners } from '../support/descriptors';
 import { drain, scratchDirectory, startNode } from '../support/peers';
 import { isPending, until } from '../support/wait';
 import { dial, digest, listenOnNode, refusingPort, startExample } from './support';
@@ -18,11 +18,6 @@ async function openThrough(port) {
   client.write('hello');
   await once(client, 'data');
   return client.pause();
-}
-
-function countListeners(port) {
-  const listening = new RegExp(`:${port.toString(16).padStart(4, '0')} 0+:0000 0A `, 'gi');
-  return readFileSync('/proc/net/tcp', 'utf8').match(listening)?.length ?? 0;
 }
 
 describe.each([1, 3])('with --workers %i', (workers) => {
