@@ -1,10 +1,11 @@
+import { randomBytes } from 'node:crypto';
 import { isIP } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { connect, TLSSocket } from 'node:tls';
+import { connect, createSecureContext, TLSSocket, type SecureContext } from 'node:tls';
 
 import { abortable } from '../cancel';
 import { duplexerRules } from '../core/settings';
-import { codeOf, ignore, peerFaults, timeoutError, typeError } from '../errors';
+import { codedError, codeOf, ignore, peerFaults, timeoutError, typeError } from '../errors';
 import { BufDuplexer } from '../handles/duplexer';
 import { Timeout } from '../time/timers';
 import { checkOptions } from '../validate';
@@ -23,12 +24,27 @@ function openClient(carrier: Duplex, conn: BufDuplexer, options: StartTlsOptions
   return connect({ ...defined({ host, servername }), ...options, socket: carrier });
 }
 
+const identified = new WeakSet<SecureContext>();
+
+/**
+ * OpenSSL fails a client that resumes if the server asks for certificates and its context has no session id context.
+ * Node cannot tell whether one was set, and a random one never lets another context's session in.
+ */
+function allowResumption(secureContext: SecureContext, id: string | undefined): void {
+  if (identified.has(secureContext)) return;
+  identified.add(secureContext);
+  const context = secureContext.context as { setSessionIdContext(id: string): void } | undefined;
+  context?.setSessionIdContext(id ?? randomBytes(16).toString('hex'));
+}
+
 function openServer(carrier: Duplex, options: StartTlsOptions): TLSSocket {
   if (!((options.key && options.cert) ?? options.pfx ?? options.secureContext ?? options.SNICallback)) {
     throw typeError('A TLS server needs the options "key" and "cert", or "pfx", "secureContext" or "SNICallback"');
   }
   const rejectUnauthorized = options.requestCert === true && options.rejectUnauthorized !== false;
-  const socket = new TLSSocket(carrier, { honorCipherOrder: true, ...options, rejectUnauthorized });
+  const secureContext = options.secureContext ?? createSecureContext({ honorCipherOrder: true, ...options });
+  if (options.requestCert === true) allowResumption(secureContext, options.sessionIdContext);
+  const socket = new TLSSocket(carrier, { ...options, secureContext, rejectUnauthorized });
   return socket.on('_tlsError', (error: Error) => {
     if (String(codeOf(error)).startsWith('ERR_SSL_')) peerFaults.add(error);
   });
@@ -37,7 +53,11 @@ function openServer(carrier: Duplex, options: StartTlsOptions): TLSSocket {
 /** Only `tls.Server` checks a client's certificate. A bare `TLSSocket` accepts any. */
 function verifyClient(socket: TLSSocket, { requestCert, rejectUnauthorized }: StartTlsOptions): void {
   if (requestCert !== true) return;
-  const error = (socket as TLSSocket & { ssl: { verifyError(): Error | null } }).ssl.verifyError();
+  let error = (socket as TLSSocket & { ssl: { verifyError(): Error | null } }).ssl.verifyError();
+  // Node finds no fault in a resumed TLS 1.3 session that never had a certificate.
+  if (error === null && socket.isSessionReused() && !('raw' in socket.getPeerCertificate())) {
+    error = codedError('UNABLE_TO_GET_ISSUER_CERT', 'The peer showed no certificate');
+  }
   Object.assign(socket, { authorized: error === null, authorizationError: codeOf(error) ?? null });
   if (error === null || rejectUnauthorized === false) return;
   peerFaults.add(error);

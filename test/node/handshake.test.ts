@@ -56,6 +56,24 @@ describe('certificates', () => {
     expect(held[1]).toBe(false);
   });
 
+  test.each([
+    ['TLSv1.2', identity, 'true'],
+    ['TLSv1.3', identity, 'true'],
+    ['TLSv1.3', {}, 'false'],
+  ])('a shared secureContext serves a client that resumes, and judges it as before (%#)', async (...given) => {
+    const [maxVersion, shown, authorized] = given;
+    const secureContext = tls.createSecureContext({ ...identity, ca: identity.cert, maxVersion });
+    await using server = await serve({ port: 0 }, async (plain) => {
+      const conn = await startTls(plain, { ...mutual, secureContext, rejectUnauthorized: false });
+      await conn.write(`${conn.inner.socket.isSessionReused()} ${conn.inner.socket.authorized}`);
+    });
+    let session;
+    for (const reused of [false, true]) {
+      const client = tls.connect({ ...server.address, ...asClient, ...shown, session });
+      expect(await text(client.on('session', (saved) => (session = saved)))).toBe(`${reused} ${authorized}`);
+    }
+  });
+
   test('a server reports whether it trusts the client', async () => {
     const trusted = await shakeHands({ ...asClient, ...identity }, mutual);
     const tolerated = await shakeHands({ ...asClient, ...stranger }, { ...mutual, rejectUnauthorized: false });
