@@ -23,6 +23,7 @@ find_path(UV_HEADERS uv.h HINTS ${NODE_HEADERS} ${CMAKE_JS_INC} REQUIRED)
 add_library(bufduplex MODULE
   native/addon.cpp
   native/address.cpp
+  native/block_table.cpp
   native/flow.cpp
   native/loop.cpp
   native/sys.cpp

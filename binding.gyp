@@ -9,6 +9,7 @@
       "sources": [
         "native/addon.cpp",
         "native/address.cpp",
+        "native/block_table.cpp",
         "native/flow.cpp",
         "native/loop.cpp",
         "native/sys.cpp",

@@ -1,5 +1,5 @@
 import { constants } from 'node:os';
-import { getSystemErrorName } from 'node:util';
+import { getSystemErrorMap, getSystemErrorName } from 'node:util';
 
 /** An error with a stable `code`. Those from the operating system also say which call failed, and on what address. */
 export interface CodedError extends Error {
@@ -8,6 +8,8 @@ export interface CodedError extends Error {
   syscall?: string;
   address?: string;
   port?: number;
+  /** When a connect tried several addresses: the error of each. */
+  errors?: CodedError[];
 }
 
 /** A TCP endpoint or the path of a Unix socket. */
@@ -37,8 +39,20 @@ export function movedError(): CodedError {
   );
 }
 
+const reasonsForGivingUp = new WeakSet<object>();
+
+/** Marks an error as saying only that we will wait no longer. A connection that it ends keeps a complete reply. */
+export function givingUp<Reason extends Error>(reason: Reason): Reason {
+  reasonsForGivingUp.add(reason);
+  return reason;
+}
+
+export function isGivingUp(reason: unknown): boolean {
+  return reasonsForGivingUp.has(reason as object);
+}
+
 export function timeoutError(message: string): CodedError {
-  return Object.assign(codedError('ETIMEDOUT', message), { errno: -constants.errno.ETIMEDOUT });
+  return givingUp(Object.assign(codedError('ETIMEDOUT', message), { errno: -constants.errno.ETIMEDOUT }));
 }
 
 export function detachedError(what: string): CodedError {
@@ -50,7 +64,9 @@ export function systemError(errno: number, syscall: string, at?: Address): Coded
   const code = getSystemErrorName(errno);
   if (at === undefined) return Object.assign(codedError(code, `${syscall} ${code}`), { errno, syscall });
   const where = at.path === undefined ? { address: at.host, port: at.port } : { address: at.path };
-  const message = `${syscall} ${code} ${Object.values(where).join(':')}`;
+  // Node spells the code out for a failure to listen, and programs search for those words.
+  const description = syscall === 'listen' ? `: ${getSystemErrorMap().get(errno)?.[1] ?? 'unknown error'}` : '';
+  const message = `${syscall} ${code}${description} ${Object.values(where).join(':')}`;
   return Object.assign(codedError(code, message.trimEnd()), { errno, syscall }, where);
 }
 

@@ -5,8 +5,8 @@
 #include <memory>
 #include <span>
 
-#include "loop.h"
 #include "calls.h"
+#include "loop.h"
 
 namespace bufduplex {
 namespace {

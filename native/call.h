@@ -47,11 +47,11 @@ class Call {
     return {static_cast<std::byte*>(data), size};
   }
 
-  // The range given by the arguments (view, offset, length) from `index` on; empty if out of bounds.
-  [[nodiscard]] std::span<std::byte> range(size_t index) const {
-    int64_t offset = -1;
-    napi_get_value_int64(env(), info_[index + 1], &offset);
-    return slice(bytes(info_[index]), offset, integer(index + 2));
+  // -1 unless it is a number.
+  [[nodiscard]] int64_t large_integer(size_t index) const {
+    int64_t value = -1;
+    napi_get_value_int64(env(), info_[index], &value);
+    return value;
   }
 
   // Empty if out of bounds.

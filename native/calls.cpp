@@ -15,6 +15,7 @@ namespace {
 
 // IOV_MAX on Linux and macOS.
 constexpr uint32_t kMaxChunks = 1024;
+constexpr size_t kMaxRead = size_t{1} << 30U;
 
 Napi::Value numbers(const Call& call, std::initializer_list<double> values) {
   auto array = Napi::Float64Array::New(call.env(), values.size());
@@ -61,10 +62,21 @@ Napi::Value duplicate(const Call& call, Loop& loop) {
 }
 
 Napi::Value usage(const Call& call, Loop& loop) {
-  const FlowPools& pools = loop.pools();
-  return numbers(call, {static_cast<double>(pools.pipes.lent() + pools.pipes.spare()),
-                        static_cast<double>(pools.rings.lent() * Ring::kCapacity),
-                        static_cast<double>(pools.rings.spare() * Ring::kCapacity)});
+  const Pools& pools = loop.pools();
+  return numbers(call,
+                 {static_cast<double>(pools.pipes.lent() + pools.pipes.spare()),
+                  static_cast<double>(pools.blocks.lent_bytes()), static_cast<double>(pools.blocks.spare_bytes())});
+}
+
+Napi::Value borrow(const Call& call, Loop& loop) {
+  return {call.env(), loop.blocks().borrow(call.env(), static_cast<size_t>(call.large_integer(0)))};
+}
+
+template <bool kReusable>
+Napi::Value give_back(const Call& call, Loop& loop) {
+  loop.blocks().give_back(call.integer(0), kReusable);
+  loop.start_ticking();
+  return {};
 }
 
 Napi::Value send_chunks(const Call& call, Loop& loop) {
@@ -107,44 +119,41 @@ using Transfer = ssize_t (*)(Loop&, Socket&, std::span<std::byte>);
 
 // An empty read would look like the end of the input.
 template <Transfer kTransfer>
-Napi::Value transfer(const Call& call, Loop& loop, Socket& socket) {
-  const std::span<std::byte> memory = call.range(1);
-  return call.result(memory.empty() ? -EFAULT : kTransfer(loop, socket, memory));
+ssize_t transfer_unless_empty(Loop& loop, Socket& socket, std::span<std::byte> memory) {
+  return memory.empty() ? -EFAULT : kTransfer(loop, socket, memory);
 }
 
-// Everything is looked up first, so that the system calls run back to back.
+Napi::Value receive_into(const Call& call, Loop& loop, Socket& socket) {
+  const std::span<std::byte> target = call.bytes(call.value(1));
+  return call.result(transfer_unless_empty<receive>(loop, socket, target.first(std::min(target.size(), kMaxRead))));
+}
+
+template <Transfer kTransfer>
+Napi::Value transfer(const Call& call, Loop& loop, Socket& socket) {
+  const auto memory = Call::slice(loop.blocks().bytes(call.integer(1)), call.large_integer(2), call.integer(3));
+  return call.result(transfer_unless_empty<kTransfer>(loop, socket, memory));
+}
+
 template <Transfer kTransfer>
 Napi::Value transfer_each(const Call& call, Loop& loop) {
   struct Slot {
     int32_t fd;
+    int32_t block;
     int32_t offset_then_result;
     int32_t length;
   };
-  struct Job {
+  const auto slots =
+      Call::slice(call.bytes(call.value(0)), 0, std::clamp(call.integer(1), 0, 1 << 16) * int{sizeof(Slot)});
+  for (size_t at = 0; at < slots.size(); at += sizeof(Slot)) {
     Slot slot{};
-    Socket* socket = nullptr;
-    std::span<std::byte> memory;
-  };
-  // The views are arguments, which are several times cheaper to fetch than an array's elements.
-  const size_t count = std::max(call.size(), size_t{1}) - 1;
-  const std::span<std::byte> slots = call.bytes(call.value(0));
-  if (slots.size() < count * sizeof(Slot)) return call.result(-EINVAL);
-
-  std::vector<Job> jobs(count);
-  for (size_t index = 0; index < count; ++index) {
-    auto& [slot, socket, memory] = jobs[index];
-    std::memcpy(&slot, &slots[index * sizeof slot], sizeof slot);
-    socket = loop.find(slot.fd);
-    memory = Call::slice(call.bytes(call.value(index + 1)), slot.offset_then_result, slot.length);
-  }
-  for (size_t index = 0; index < count; ++index) {
-    auto& [slot, socket, memory] = jobs[index];
-    const ssize_t refusal = socket == nullptr ? -EBADF : -EFAULT;
+    std::memcpy(&slot, &slots[at], sizeof slot);
+    Socket* socket = loop.find(slot.fd);
+    const auto memory = Call::slice(loop.blocks().bytes(slot.block), slot.offset_then_result, slot.length);
     slot.offset_then_result =
-        static_cast<int32_t>(socket == nullptr || memory.empty() ? refusal : kTransfer(loop, *socket, memory));
-    std::memcpy(&slots[index * sizeof slot], &slot, sizeof slot);
+        socket == nullptr ? -EBADF : static_cast<int32_t>(transfer_unless_empty<kTransfer>(loop, *socket, memory));
+    std::memcpy(&slots[at], &slot, sizeof slot);
   }
-  return call.result(0);
+  return call.result(slots.empty() ? -EINVAL : 0);
 }
 
 Napi::Value watch(const Call& call, Loop& loop, Socket& socket) {
@@ -238,11 +247,15 @@ Napi::Object make_calls(Napi::Env env, Loop& loop) {
   define<on_loop<pair>>(calls, "pair", loop);
   define<on_loop<duplicate>>(calls, "duplicate", loop);
   define<on_loop<usage>>(calls, "usage", loop);
+  define<on_loop<borrow>>(calls, "borrow", loop);
+  define<on_loop<give_back<true>>>(calls, "giveBack", loop);
+  define<on_loop<give_back<false>>>(calls, "abandon", loop);
   define<on_loop<send_chunks>>(calls, "sendChunks", loop);
   define<on_loop<transfer_each<receive>>>(calls, "receiveEach", loop);
   define<on_loop<transfer_each<send>>>(calls, "sendEach", loop);
   define<on_socket<accept>>(calls, "accept", loop);
   define<on_socket<transfer<receive>>>(calls, "receive", loop);
+  define<on_socket<receive_into>>(calls, "receiveInto", loop);
   define<on_socket<transfer<send>>>(calls, "send", loop);
   define<on_socket<watch>>(calls, "watch", loop);
   define<on_socket<set_referenced>>(calls, "setReferenced", loop);

@@ -38,9 +38,10 @@ void Flow::fill() {
 // Returns false to leave the read to recv. splice also reads nothing at an urgent byte, so only recv
 // can tell that the input has ended.
 bool Flow::fill_pipe() {
+  if (sys::would_block(source_.fd()) || sys::would_block(sink_.fd())) return false;
   pipe_ = pools_.pipes.borrow();
   if (!pipe_) return false;
-  const ssize_t count = platform::splice_in(source_.fd(), pipe_->write_end.get(), Pipe::kCapacity);
+  const ssize_t count = platform::splice_in(source_.fd(), pipe_->write_end.get(), Pipe::kMaxSplice);
   if (count > 0) {
     pipe_->size = static_cast<size_t>(count);
     note_read(count);
@@ -53,7 +54,9 @@ bool Flow::fill_pipe() {
 }
 
 void Flow::fill_ring() {
-  if (!ring_) ring_ = pools_.rings.borrow();
+  if (!ring_) {
+    if (BlockPool::Loan block = pools_.blocks.borrow(Ring::kCapacity)) ring_.emplace(std::move(block));
+  }
   const ssize_t count = ring_ ? source_.checked(sys::receive(source_.fd(), ring_->space().span())) : -ENOMEM;
   if (count > 0) {
     ring_->commit(static_cast<size_t>(count));
@@ -82,6 +85,7 @@ void Flow::drain() {
 }
 
 ssize_t Flow::drain_pipe() {
+  if (sys::would_block(sink_.fd())) return -EINVAL;
   const ssize_t count = platform::splice_out(pipe_->read_end.get(), sink_.fd(), pipe_->size);
   if (count < 0) return count;
   sent_ += static_cast<size_t>(count);

@@ -2,8 +2,10 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <optional>
 #include <span>
 
+#include "block_pool.h"
 #include "endpoint.h"
 #include "pipe.h"
 #include "pool.h"
@@ -11,12 +13,11 @@
 
 namespace bufduplex {
 
-struct FlowPools {
-  // Full-size pipes count against a per-user allowance of 64 MiB, and each takes two descriptors.
-  static constexpr size_t kMaxPipes = 32;
-  static constexpr size_t kMaxSpareRings = 256;
+struct Pools {
+  // 4 MiB of an allowance of 64, which all the user's programs share. Past it, their new pipes shrink to two pages.
+  static constexpr size_t kMaxPipes = (size_t{4} << 20U) / Pipe::kCapacity;
 
-  Pool<Ring> rings{SIZE_MAX, kMaxSpareRings};
+  BlockPool blocks;
   Pool<Pipe> pipes{kMaxPipes, kMaxPipes};
 };
 
@@ -25,7 +26,7 @@ struct FlowPools {
 // whoever started it takes the held bytes and carries on.
 class Flow {
  public:
-  Flow(FlowPools& pools, Endpoint& source, Endpoint& sink) : pools_(pools), source_(source), sink_(sink) {}
+  Flow(Pools& pools, Endpoint& source, Endpoint& sink) : pools_(pools), source_(source), sink_(sink) {}
 
   // One read from the source.
   void fill();
@@ -56,10 +57,10 @@ class Flow {
   ssize_t drain_ring();
   void return_empty_buffers();
 
-  FlowPools& pools_;
+  Pools& pools_;
   Endpoint& source_;
   Endpoint& sink_;
-  Pool<Ring>::Loan ring_;
+  std::optional<Ring> ring_;
   Pool<Pipe>::Loan pipe_;
   uint64_t received_ = 0;
   uint64_t sent_ = 0;

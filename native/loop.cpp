@@ -14,6 +14,9 @@ namespace {
 
 // Bounds how long a reset goes unseen on a socket that is not being read.
 constexpr uint64_t kTickMs = 100;
+// Past this many, sockets take turns, so that waiting costs the same however many there are.
+constexpr size_t kProbesPerTick = 1024;
+constexpr size_t kTicksPerBlockTrim = 10;
 // Enough for a connect, a request and an end; more would keep timers waiting.
 constexpr int kMaxEarlyRounds = 3;
 // Batches are cut down to about this much input, so that it is still in the cache when it is answered. Output does not
@@ -48,15 +51,17 @@ struct Loop::Entry : Socket {
   bool has_poll = false;
   bool filled = false;
   bool stale = false;
+  bool unprobed = false;
   bool referenced = false;
 };
 
 Loop::Loop(uv_loop_t* loop, Deliver deliver) : loop_(loop), deliver_(std::move(deliver)) {
   uv_prepare_init(loop_, &prepare_);
   uv_check_init(loop_, &check_);
+  uv_idle_init(loop_, &idle_);
   uv_timer_init(loop_, &tick_);
   // Only the check handle is ever referenced, on behalf of all sockets.
-  for (uv_handle_t* handle : {base(prepare_), base(check_), base(tick_)}) {
+  for (uv_handle_t* handle : {base(prepare_), base(check_), base(idle_), base(tick_)}) {
     handle->data = this;
     uv_unref(handle);
   }
@@ -71,6 +76,7 @@ void Loop::shut_down(std::function<void()> done) {
   }
   close_handle(prepare_);
   close_handle(check_);
+  close_handle(idle_);
   close_handle(tick_);
 }
 
@@ -124,7 +130,7 @@ void Loop::close(Socket& socket) {
 }
 
 void Loop::watch(Socket& socket, unsigned events) {
-  socket.wanted = static_cast<uint8_t>(events & (kReadable | kWritable));
+  socket.wanted = static_cast<uint8_t>(events & (kReadable | kWritable | kDelivered));
   mark_stale(entry_of(socket));
 }
 
@@ -195,10 +201,11 @@ void Loop::after_flow_step(Entry& source) {
   for (Entry* entry : {&source, entry_at(source.flow->sink())}) {
     if (entry->interest() != entry->polled) mark_stale(*entry);
   }
-  if (pools_.pipes.spare() + pools_.rings.spare() > 0) start_ticking();
+  if (pools_.pipes.spare() + pools_.blocks.spare_bytes() > 0) start_ticking();
 }
 
 void Loop::report(Entry& entry, unsigned events) {
+  if (reported_.empty()) stay_awake();
   if (entry.unreported == 0) reported_.push_back(entry.fd());
   entry.unreported = static_cast<uint8_t>(entry.unreported | events);
 }
@@ -230,14 +237,21 @@ void Loop::finish_batch() {
   reported_.clear();
 }
 
+// JavaScript can run after update_polls(), from the prepare handle of another copy of this addon. An idle handle keeps
+// the poll that follows from sleeping on what that JavaScript has changed.
+void Loop::stay_awake() {
+  if (uv_is_closing(base(idle_)) == 0) uv_idle_start(&idle_, [](uv_idle_t* /*handle*/) {});
+}
+
 void Loop::mark_stale(Entry& entry) {
+  if (stale_.empty()) stay_awake();
   if (!std::exchange(entry.stale, true)) stale_.push_back(entry.fd());
 }
 
 // Each change of a poll costs system calls, so only the net change of a whole turn is made.
 void Loop::update_polls() {
   for (int round = 0; round < kMaxEarlyRounds && serve_unpolled(); ++round) finish_batch();
-  while (!stale_.empty()) {
+  while (!stale_.empty() || !reported_.empty()) {
     for (const int fd : stale_) {
       Entry* entry = entry_at(fd);
       if (entry != nullptr && std::exchange(entry->stale, false)) update_poll(*entry);
@@ -245,6 +259,7 @@ void Loop::update_polls() {
     stale_.clear();
     finish_batch();
   }
+  uv_idle_stop(&idle_);
 }
 
 // Joining and leaving libuv's poll set costs six system calls, and a short connection is often ready before it has
@@ -269,7 +284,7 @@ bool Loop::serve_unpolled() {
 }
 
 void Loop::update_poll(Entry& entry) {
-  if (entry.needs_probe()) start_ticking();
+  queue_probe(entry);
   const unsigned interest = entry.interest();
   if (interest == entry.polled || entry.poll_error != 0) return;
   if (!entry.has_poll) {
@@ -290,34 +305,46 @@ void Loop::update_poll(Entry& entry) {
 }
 
 void Loop::start_ticking() {
-  if (uv_is_active(base(tick_)) != 0) return;
+  if (uv_is_active(base(tick_)) != 0 || uv_is_closing(base(tick_)) != 0) return;
   uv_timer_start(
       &tick_, [](uv_timer_t* handle) { owner(handle).on_tick(); }, kTickMs, kTickMs);
 }
 
 void Loop::on_tick() {
-  pools_.rings.trim();
+  if (++ticks_ % kTicksPerBlockTrim == 0) pools_.blocks.trim();
   pools_.pipes.trim();
-  if (!probe() && pools_.rings.spare() + pools_.pipes.spare() == 0) uv_timer_stop(&tick_);
+  probe();
+  if (unprobed_.empty() && pools_.blocks.spare_bytes() + pools_.pipes.spare() == 0) uv_timer_stop(&tick_);
   finish_batch();
 }
 
-// A hang-up is level-triggered, so leaving unread sockets in the poll set would spin.
-// Returns whether any socket needed asking.
-bool Loop::probe() {
+void Loop::queue_probe(Entry& entry) {
+  if (!(entry.needs_probe() || entry.awaits_delivery()) || std::exchange(entry.unprobed, true)) return;
+  unprobed_.push_back(entry.fd());
+  start_ticking();
+}
+
+// A hang-up is level-triggered, so leaving unread sockets in the poll set would spin. No event tells of a delivery.
+void Loop::probe() {
   const short peer_end = platform::peer_end_event();
-  std::vector<pollfd> probes;
-  for (const Entry* entry : entries_) {
-    if (entry != nullptr && entry->needs_probe()) probes.push_back({entry->fd(), peer_end, 0});
+  std::vector<Entry*> due;
+  for (; !unprobed_.empty() && due.size() < kProbesPerTick; unprobed_.pop_front()) {
+    Entry* entry = entry_at(unprobed_.front());
+    if (entry == nullptr || !std::exchange(entry->unprobed, false)) continue;
+    if (entry->needs_probe() || entry->awaits_delivery()) due.push_back(entry);
   }
-  if (probes.empty()) return false;
-  if (::poll(probes.data(), static_cast<nfds_t>(probes.size()), 0) <= 0) return true;
+  std::vector<pollfd> probes;
+  for (Entry* entry : due) {
+    if (entry->awaits_delivery() && platform::unacknowledged(entry->fd()) <= 1) report(*entry, kDelivered);
+    if (entry->needs_probe()) probes.push_back({entry->fd(), peer_end, 0});
+    queue_probe(*entry);
+  }
+  if (probes.empty() || ::poll(probes.data(), static_cast<nfds_t>(probes.size()), 0) <= 0) return;
   for (const pollfd& probed : probes) {
     Entry& entry = *entry_at(probed.fd);
     const bool failed = (probed.revents & (POLLERR | POLLNVAL)) != 0;
     if (entry.note_probe(failed, (probed.revents & (POLLHUP | peer_end)) != 0)) report(entry, kHangUp);
   }
-  return true;
 }
 
 }  // namespace bufduplex

@@ -4,11 +4,13 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <deque>
 #include <functional>
 #include <memory>
 #include <span>
 #include <vector>
 
+#include "block_table.h"
 #include "flow.h"
 #include "socket.h"
 
@@ -58,7 +60,11 @@ class Loop {
   int start_flow(Socket& source, Socket& sink);
   void end_flow(Socket& source);
 
-  [[nodiscard]] const FlowPools& pools() const { return pools_; }
+  [[nodiscard]] const Pools& pools() const { return pools_; }
+  BlockTable& blocks() { return blocks_; }
+
+  // Sees to it that sockets are probed, and spare blocks and pipes freed, until there are none.
+  void start_ticking();
 
  private:
   struct Entry;
@@ -74,21 +80,24 @@ class Loop {
   void after_flow_step(Entry& source);
   void report(Entry& entry, unsigned events);
   void finish_batch();
+  void stay_awake();
   void mark_stale(Entry& entry);
   void update_polls();
   bool serve_unpolled();
   void update_poll(Entry& entry);
-  void start_ticking();
   void on_tick();
-  bool probe();
+  void queue_probe(Entry& entry);
+  void probe();
 
   uv_loop_t* loop_;
   Deliver deliver_;
   std::function<void()> on_shut_down_;
   uv_prepare_t prepare_{};
   uv_check_t check_{};
+  uv_idle_t idle_{};
   uv_timer_t tick_{};
-  FlowPools pools_;
+  Pools pools_;
+  BlockTable blocks_{pools_.blocks};
 
   // Indexed by descriptor. The lists below hold numbers, and the entry holds the flag that put it there,
   // so a number that was closed and reused meanwhile matches nothing.
@@ -96,11 +105,13 @@ class Loop {
   std::vector<int> reported_;
   std::vector<int> filled_;
   std::vector<int> stale_;
+  std::deque<int> unprobed_;
 
   size_t batch_size_ = kMaxBatch;
   size_t received_ = 0;
   size_t referenced_ = 0;
   size_t flows_ = 0;
+  size_t ticks_ = 0;
   size_t closing_handles_ = 0;
 };
 

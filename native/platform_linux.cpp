@@ -53,13 +53,13 @@ int user_timeout_option() { return TCP_USER_TIMEOUT; }
 
 std::array<Descriptor, 2> open_splice_pipe(size_t capacity) {
   std::array<int, 2> fds{};
-  if (::pipe2(fds.data(), O_NONBLOCK | O_CLOEXEC) != 0) {
-    fds.fill(-errno);
-  } else {
-    // Refused past the user's pipe allowance; the default size still works.
-    ::fcntl(fds[0], F_SETPIPE_SZ, static_cast<int>(capacity));
+  if (::pipe2(fds.data(), O_NONBLOCK | O_CLOEXEC) != 0) fds.fill(-errno);
+  std::array<Descriptor, 2> ends{Descriptor(fds[0]), Descriptor(fds[1])};
+  // Refused past the user's allowance. What is left then is two pages, which is slower than copying.
+  if (ends[0] && ::fcntl(fds[0], F_SETPIPE_SZ, static_cast<int>(capacity)) < 0) {
+    return {Descriptor(-errno), Descriptor(-errno)};
   }
-  return {Descriptor(fds[0]), Descriptor(fds[1])};
+  return ends;
 }
 
 ssize_t splice_in(int socket, int pipe, size_t limit) { return splice(socket, pipe, limit); }

@@ -1,9 +1,9 @@
 #pragma once
 
-#include <algorithm>
 #include <cstddef>
 #include <memory>
-#include <vector>
+
+#include "spare_list.h"
 
 namespace bufduplex {
 
@@ -25,32 +25,26 @@ class Pool {
   Pool& operator=(const Pool&) = delete;
   ~Pool() = default;
 
-  // Null when no item can be had.
+  // Null when no item can be had. Once the system has refused one, it is not asked again before the next trim.
   Loan borrow() {
     if (lent_ == max_lent_) return nullptr;
-    std::unique_ptr<Item> item;
-    if (spare_.empty()) {
+    std::unique_ptr<Item> item = spare_.pop();
+    if (!item && !refused_) {
       item = Item::create();
-      if (!item) return nullptr;
-    } else {
-      item = std::move(spare_.back());
-      spare_.pop_back();
-      unused_ = std::min(unused_, spare_.size());
+      refused_ = !item;
     }
+    if (!item) return nullptr;
     ++lent_;
     return Loan(item.release(), GiveBack{this});
   }
 
   // Destroys the items that nobody has borrowed since the last call.
   void trim() {
-    spare_.erase(spare_.begin(), spare_.begin() + static_cast<std::ptrdiff_t>(unused_));
-    unused_ = spare_.size();
+    spare_.trim();
+    refused_ = false;
   }
 
-  void clear() {
-    spare_.clear();
-    unused_ = 0;
-  }
+  void clear() { spare_.clear(); }
 
   [[nodiscard]] size_t lent() const { return lent_; }
   [[nodiscard]] size_t spare() const { return spare_.size(); }
@@ -58,14 +52,14 @@ class Pool {
  private:
   void take_back(std::unique_ptr<Item> item) {
     --lent_;
-    if (item->empty() && spare_.size() < max_spare_) spare_.push_back(std::move(item));
+    if (item->empty() && spare_.size() < max_spare_) spare_.push(std::move(item));
   }
 
-  std::vector<std::unique_ptr<Item>> spare_;
+  SpareList<Item> spare_;
   size_t max_lent_;
   size_t max_spare_;
   size_t lent_ = 0;
-  size_t unused_ = 0;
+  bool refused_ = false;
 };
 
 }  // namespace bufduplex

@@ -5,14 +5,15 @@
 #include <algorithm>
 #include <array>
 #include <cstddef>
-#include <memory>
-#include <new>
 #include <span>
+#include <utility>
+
+#include "block_pool.h"
 
 namespace bufduplex {
 
-// A circular byte buffer, filled and drained by vectored I/O on at most two segments.
-class Ring {  // NOLINT(cppcoreguidelines-pro-type-member-init): see create().
+// A flow's circular buffer over one block, filled and drained by vectored I/O on at most two segments.
+class Ring {
  public:
   static constexpr size_t kCapacity = size_t{64} << 10U;
 
@@ -22,8 +23,8 @@ class Ring {  // NOLINT(cppcoreguidelines-pro-type-member-init): see create().
     std::span<iovec> span() { return {parts.data(), count}; }
   };
 
-  // The bytes stay uninitialised, so pages that are never used cost nothing.
-  static std::unique_ptr<Ring> create() { return std::unique_ptr<Ring>(new (std::nothrow) Ring); }
+  // `block` holds kCapacity bytes.
+  explicit Ring(BlockPool::Loan block) : block_(std::move(block)) {}
 
   [[nodiscard]] size_t size() const { return size_; }
   [[nodiscard]] bool empty() const { return size_ == 0; }
@@ -42,12 +43,13 @@ class Ring {  // NOLINT(cppcoreguidelines-pro-type-member-init): see create().
  private:
   Segments segments(size_t start, size_t length) {
     const size_t first = std::min(length, kCapacity - start);
-    return {{iovec{&bytes_[start], first}, iovec{bytes_.data(), length - first}}, first == length ? 1U : 2U};
+    const std::span<std::byte> bytes = block_->bytes();
+    return {{iovec{&bytes[start], first}, iovec{bytes.data(), length - first}}, first == length ? 1U : 2U};
   }
 
   size_t head_ = 0;
   size_t size_ = 0;
-  std::array<std::byte, kCapacity> bytes_;
+  BlockPool::Loan block_;
 };
 
 }  // namespace bufduplex

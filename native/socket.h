@@ -18,6 +18,8 @@ enum Event : uint8_t {
   kHangUp = 4,
   // The flow out of this socket is done.
   kFlowDone = 8,
+  // The peer has acknowledged all that was sent, or all but a FIN.
+  kDelivered = 16,
 };
 
 // A descriptor, and who is waiting for what on it. While a flow reads or writes the socket, that
@@ -35,6 +37,8 @@ struct Socket : Endpoint {
   // A socket that is polled for input shows its own end and errors. Any other has to be asked.
   [[nodiscard]] bool needs_probe() const { return (interest() & kReadable) == 0; }
 
+  [[nodiscard]] bool awaits_delivery() const { return (wanted & kDelivered) != 0; }
+
   // Whether a probe's finding is news. An end is told once, and a flow reads its own way to it.
   bool note_probe(bool failed, bool peer_ended) {
     if (failed) return true;
@@ -51,7 +55,7 @@ struct Socket : Endpoint {
   std::unique_ptr<Flow> flow;
   // The socket whose flow writes to this one.
   Socket* feeder = nullptr;
-  // The readiness that JavaScript asked for.
+  // The events that JavaScript asked for.
   uint8_t wanted = 0;
   bool end_reported = false;
 };

@@ -85,6 +85,9 @@ Descriptor duplicate(int fd) {
   if (const int error = remote_address(fd, peer); error != 0) return Descriptor(error);
   Descriptor copy(result_of([&] { return ::fcntl(fd, F_DUPFD_CLOEXEC, 0); }));
   if (copy && ::fcntl(copy.get(), F_SETFL, O_NONBLOCK) != 0) return Descriptor(-errno);
+  // A linger time that an earlier owner set would make close(2) block.
+  const linger off{};
+  if (copy) ::setsockopt(copy.get(), SOL_SOCKET, SO_LINGER, &off, sizeof off);
   return copy;
 }
 
@@ -117,6 +120,8 @@ int take_error(int fd) {
   const int error = get(fd, SO_ERROR);
   return error > 0 ? -error : error;
 }
+
+bool would_block(int fd) { return (::fcntl(fd, F_GETFL) & O_NONBLOCK) == 0; }
 
 ssize_t receive(int fd, std::span<std::byte> target) {
   return result_of([&] { return ::recv(fd, target.data(), target.size(), MSG_DONTWAIT); });

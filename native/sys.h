@@ -31,6 +31,10 @@ int set_option(int fd, Option option, int value);
 // The kernel reports a socket's error once: this call clears it.
 int take_error(int fd);
 
+// Whether another holder of the socket, such as a child process, has cleared O_NONBLOCK. A call that takes no
+// MSG_DONTWAIT must not be made then.
+bool would_block(int fd);
+
 ssize_t receive(int fd, std::span<std::byte> target);
 ssize_t receive(int fd, std::span<iovec> targets);
 ssize_t send(int fd, std::span<const std::byte> bytes);

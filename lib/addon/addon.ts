@@ -1,6 +1,7 @@
 import { constants } from 'node:os';
 import { resolve } from 'node:path';
 
+import type { Block } from '../bytes/pool';
 import { codedError } from '../errors';
 
 /** The bits of a report, as in native/socket.h. */
@@ -9,18 +10,15 @@ export const WRITABLE = 2;
 /** The peer has ended or the connection has failed, perhaps behind unread input. */
 export const HANG_UP = 4;
 export const FLOW_DONE = 8;
-
-/** Socket options, as in native/sys.h. */
-export const NO_DELAY = 0;
-export const KEEP_ALIVE_SECONDS = 1;
-export const USER_TIMEOUT = 2;
-export const RECEIVE_BUFFER_SIZE = 3;
-export const SEND_BUFFER_SIZE = 4;
-
-/** The port that makes a name a path. */
-export const PATH_PORT = -1;
+/** The peer has acknowledged all that was sent, or all but a FIN. */
+export const DELIVERED = 16;
 
 export const EAGAIN: number = -constants.errno.EAGAIN;
+
+/** Whether the kernel is short of memory, which says nothing about the connection. */
+export function isShortage(errno: number): boolean {
+  return errno === -constants.errno.ENOBUFS || errno === -constants.errno.ENOMEM;
+}
 
 /**
  * The addon's calls. None waits or throws: a failure is a negative errno. They take only descriptors that the addon
@@ -37,12 +35,17 @@ export interface Addon {
   duplicate(fd: number): number;
   /** `peer` gets the length of the peer's address, then its text. */
   accept(fd: number, peer: Uint8Array): number;
-  receive(fd: number, target: Uint8Array, offset: number, length: number): number;
-  send(fd: number, source: Uint8Array, offset: number, length: number): number;
+  /** The smallest block that holds `size` bytes, if there is memory. Later calls name it by its number. */
+  borrow(size: number): Block | undefined;
+  giveBack(block: number): void;
+  abandon(block: number): void;
+  receiveInto(fd: number, target: Uint8Array): number;
+  receive(fd: number, block: number, offset: number, length: number): number;
+  send(fd: number, block: number, offset: number, length: number): number;
   sendChunks(fd: number, chunks: readonly Uint8Array[]): number;
-  /** `receive` or `send` on one socket for each view. lib/addon/batch.ts gives the layout. */
-  receiveEach(slots: Int32Array, ...views: Uint8Array[]): number;
-  sendEach(slots: Int32Array, ...views: Uint8Array[]): number;
+  /** `receive` or `send` on each of `count` sockets. lib/addon/batch.ts gives the layout. */
+  receiveEach(slots: Int32Array, count: number): number;
+  sendEach(slots: Int32Array, count: number): number;
   /** Readiness is level-triggered. A socket that is not watched for input still reports `HANG_UP`. */
   watch(fd: number, events: number): number;
   setReferenced(fd: number, referenced: boolean): number;
@@ -58,7 +61,7 @@ export interface Addon {
   flowStatus(source: number): [received: number, sent: number, sourceError: number, sinkError: number];
   /** `held` takes the bytes that were received and not sent. */
   endFlow(source: number, held: Uint8Array): number;
-  usage(): [pipes: number, lentRingBytes: number, spareRingBytes: number];
+  usage(): [pipes: number, lentBytes: number, spareBytes: number];
 }
 
 interface AddonModule {

@@ -1,30 +1,22 @@
 import { constants } from 'node:os';
 
+import type { AttemptObserver, AttemptOptions } from '../drivers/socket-driver';
 import { systemError, type Address } from '../errors';
-import { applyTcpOptions, nameAndPort, type ConnectionOptions } from '../socket/options';
-import { Socket } from '../socket/socket';
 import { clearTimeout, setTimeout } from '../time/timers';
 import { EAGAIN, HANG_UP, WRITABLE } from './addon';
-import { Descriptor, addon } from './descriptor';
-import { SocketPort } from './native-driver';
+import { kindOf, nameAndPort } from './addresses';
+import { addon, Descriptor } from './descriptor';
+import { NativeDriver } from './native-driver';
+import { applyTcpOptions } from './options';
 
 /** Nothing tells when a Unix listener's full backlog has room again. */
 const BACKLOG_RETRY = 10;
-
-interface AttemptOptions extends ConnectionOptions {
-  localAddress?: string | undefined;
-}
-
-export interface AttemptOwner {
-  onConnected(socket: Socket): void;
-  onRefused(error: Error): void;
-}
 
 class Handshake extends Descriptor {
   constructor(
     fd: number,
     private readonly remote: Address,
-    private readonly owner: AttemptOwner,
+    private readonly observer: AttemptObserver,
   ) {
     super(fd);
     this.watch(WRITABLE, true);
@@ -36,15 +28,20 @@ class Handshake extends Descriptor {
     // These two come only after the handshake, and the peer may have sent something first.
     if (error < 0 && error !== -constants.errno.ECONNRESET && error !== -constants.errno.EPIPE) {
       this.cancel();
-      this.owner.onRefused(systemError(error, 'connect', remote));
+      this.observer.onRefused(systemError(error, 'connect', remote));
       return;
     }
     this.watch(WRITABLE, false);
     const local = addon().localAddress(fd);
-    const port = new SocketPort(fd, remote.path !== undefined);
-    if (error < 0) port.failWith(error, 'read');
-    else if ((events & HANG_UP) !== 0) port.onEvents(HANG_UP);
-    this.owner.onConnected(new Socket(port, typeof local === 'string' ? local : { host: '', port: 0 }, remote));
+    const driver = new NativeDriver(
+      fd,
+      kindOf(remote),
+      typeof local === 'string' ? local : { host: '', port: 0 },
+      remote,
+    );
+    if (error < 0) driver.failWith(error, 'read');
+    else if ((events & HANG_UP) !== 0) driver.onEvents(HANG_UP);
+    this.observer.onConnected(driver);
   }
 
   cancel(): void {
@@ -52,8 +49,8 @@ class Handshake extends Descriptor {
   }
 }
 
-/** Connects to one address, and tells `owner` later. Returns the function that gives up. */
-export function startAttempt(remote: Address, options: AttemptOptions, owner: AttemptOwner): () => void {
+/** Connects to one address, and tells `observer` later. Returns the function that gives up. */
+export function startAttempt(remote: Address, options: AttemptOptions, observer: AttemptObserver): () => void {
   let handshake: Handshake | undefined;
   let timer: NodeJS.Timeout | undefined;
   const start = (): void => {
@@ -61,10 +58,10 @@ export function startAttempt(remote: Address, options: AttemptOptions, owner: At
     if (fd === EAGAIN && remote.path !== undefined) {
       timer = setTimeout(start, BACKLOG_RETRY);
     } else if (fd < 0) {
-      timer = setTimeout(() => owner.onRefused(systemError(fd, 'connect', remote)));
+      timer = setTimeout(() => observer.onRefused(systemError(fd, 'connect', remote)));
     } else {
       if (remote.path === undefined) applyTcpOptions(fd, options);
-      handshake = new Handshake(fd, remote, owner);
+      handshake = new Handshake(fd, remote, observer);
     }
   };
   start();

@@ -1,51 +1,51 @@
-import type { Batch } from '../drivers/driver';
+import type { Ring } from '../bytes/ring';
 
-const FIELDS = 3;
+const FIELDS = 4;
 const MAX_BATCH = 256;
+
+/** The number by which the addon knows a ring's block. It refuses the one for a ring that has none. */
+export function blockOf(ring: Ring): number {
+  return ring.borrowed?.number ?? -1;
+}
 
 /**
  * Transfers on many sockets, made in one call into the addon. A system call leaves the processor's caches and
  * predictors cold, so JavaScript that runs between two of them is several times slower than after them all.
- * No code of the program's runs between `add` and the results, so the memory is still the ring's.
+ * No code of the program's runs between `add` and the results, so each block is still its ring's.
  */
-export class Transfers<Owner extends { readonly fd: number }> implements Batch {
-  private views: Uint8Array[] = [];
-  /** The descriptor, offset and length of each. The addon puts the result in place of the offset. */
+export class Batch<Owner extends { readonly fd: number }> {
+  /** The descriptor, block, offset and length of each. The addon puts the result in place of the offset. */
   private readonly slots = new Int32Array(FIELDS * MAX_BATCH);
   private readonly owners: (Owner | undefined)[] = [];
-  private owner: Owner | undefined;
+  private readonly rings: (Ring | undefined)[] = [];
+  private count = 0;
 
   constructor(
-    private readonly transfer: (slots: Int32Array, views: Uint8Array[]) => void,
-    private readonly deliver: (owner: Owner, result: number, length: number) => void,
+    private readonly transfer: (slots: Int32Array, count: number) => void,
+    private readonly deliver: (owner: Owner, ring: Ring, result: number, length: number) => void,
   ) {}
 
-  /** The batch, for `owner` to add at most one transfer to. */
-  for(owner: Owner): Batch {
-    if (this.views.length === MAX_BATCH) this.run();
-    this.owner = owner;
-    return this;
-  }
-
-  add(memory: Uint8Array, offset: number, length: number): void {
-    const { slots, owner } = this;
-    const index = this.views.push(memory) - 1;
-    this.owners[index] = owner;
-    slots[FIELDS * index] = (owner as Owner).fd;
-    slots[FIELDS * index + 1] = offset;
-    slots[FIELDS * index + 2] = length;
+  add(owner: Owner, ring: Ring, offset: number, length: number): void {
+    const { slots, count } = this;
+    this.owners[count] = owner;
+    this.rings[count] = ring;
+    slots[FIELDS * count] = owner.fd;
+    slots[FIELDS * count + 1] = blockOf(ring);
+    slots[FIELDS * count + 2] = offset;
+    slots[FIELDS * count + 3] = length;
+    if (++this.count === MAX_BATCH) this.run();
   }
 
   run(): void {
-    const { views, owners, slots } = this;
-    this.owner = undefined;
-    if (views.length === 0) return;
-    this.views = [];
-    this.transfer(slots, views);
-    for (let index = 0; index < views.length; index++) {
+    const { owners, rings, slots, count } = this;
+    if (count === 0) return;
+    this.count = 0;
+    this.transfer(slots, count);
+    for (let index = 0; index < count; index++) {
       const owner = owners[index] as Owner;
-      owners[index] = undefined;
-      this.deliver(owner, slots[FIELDS * index + 1] as number, slots[FIELDS * index + 2] as number);
+      const ring = rings[index] as Ring;
+      owners[index] = rings[index] = undefined;
+      this.deliver(owner, ring, slots[FIELDS * index + 2] as number, slots[FIELDS * index + 3] as number);
     }
   }
 }

@@ -1,7 +1,11 @@
+import type { Ring } from '../bytes/ring';
 import { systemError, type Address } from '../errors';
+import { setTimeout } from '../time/timers';
 import { beginTurn, endTurn } from '../time/turn';
 import { openAddon, READABLE, type Addon } from './addon';
-import { Transfers } from './batch';
+import { Batch } from './batch';
+
+const SHORTAGE_BACKOFF = 10;
 
 let loaded: Addon | undefined;
 const table: (Descriptor | undefined)[] = [];
@@ -10,12 +14,12 @@ const reported: (Descriptor | undefined)[] = [];
 /** The receiver of a read that was made in a batch. */
 export interface Receiver {
   readonly fd: number;
-  onReceived(result: number, length: number): void;
+  onReceived(ring: Ring, result: number, length: number): void;
 }
 
-const receives = new Transfers<Receiver>(
-  (slots, views) => addon().receiveEach(slots, ...views),
-  (receiver, result, length) => receiver.onReceived(result, length),
+const receives = new Batch<Receiver>(
+  (slots, count) => addon().receiveEach(slots, count),
+  (receiver, ring, result, length) => receiver.onReceived(ring, result, length),
 );
 
 function rethrow(error: unknown): never {
@@ -63,11 +67,7 @@ export function addon(): Addon {
   return loaded;
 }
 
-export function loadedAddon(): Addon | undefined {
-  return loaded;
-}
-
-/** Returns a verb's result, or throws its failure. */
+/** Returns a call's result, or throws its failure. */
 export function checked<Result>(result: Result | number, syscall: string, at?: Address): Result {
   if (typeof result === 'number' && result < 0) throw systemError(result, syscall, at);
   return result as Result;
@@ -82,6 +82,7 @@ export abstract class Descriptor {
   /** -1 once released. */
   fd: number;
   private watched: number;
+  private resting = 0;
 
   constructor(fd: number) {
     const previous = table[fd];
@@ -92,8 +93,12 @@ export abstract class Descriptor {
     table[fd] = this;
   }
 
+  get isOpen(): boolean {
+    return this.fd >= 0;
+  }
+
   /** Comes before any descriptor's `onEvents`, and runs none of the program's code. */
-  prepareToRead(_batch: Transfers<Receiver> | undefined): void {
+  prepareToRead(_batch: Batch<Receiver> | undefined): void {
     // Only connected sockets read.
   }
 
@@ -108,9 +113,19 @@ export abstract class Descriptor {
     if (this.fd >= 0) addon().setReferenced(this.fd, referenced);
   }
 
-  protected watch(event: number, wanted: boolean): void {
+  /** Watches for `event` again shortly. After a shortage of memory, watching on would spin. */
+  backOff(event: number): void {
+    this.watch(event, false);
+    this.resting |= event;
+    setTimeout(() => {
+      this.resting &= ~event;
+      this.watch(event, true);
+    }, SHORTAGE_BACKOFF).unref();
+  }
+
+  watch(event: number, wanted: boolean): void {
     const watched = wanted ? this.watched | event : this.watched & ~event;
-    if (watched === this.watched || this.fd < 0) return;
+    if (watched === this.watched || this.fd < 0 || (this.resting & event) !== 0) return;
     this.watched = watched;
     addon().watch(this.fd, watched);
   }

@@ -1,99 +1,181 @@
 import { constants } from 'node:os';
 
+import type { Payload } from '../bytes/payload';
+import type { Pool } from '../bytes/pool';
+import type { Ring } from '../bytes/ring';
 import { attempt, RESOLVED } from '../cancel';
-import type { Port, PortClient } from '../drivers/driver';
-import { closedError, codedError, codeOf, systemError, type CodedError } from '../errors';
-import { EAGAIN, FLOW_DONE, HANG_UP, READABLE, WRITABLE } from './addon';
-import { addon } from './descriptor';
+import { WOULD_BLOCK, type Driver, type DriverClient } from '../drivers/driver';
+import type { SocketDriver, SocketOption } from '../drivers/socket-driver';
+import { closedError, codedError, codeOf, isGivingUp, systemError, type Address, type CodedError } from '../errors';
+import { clearTimeout, setTimeout } from '../time/timers';
+import { sizeOf } from '../transport/arguments';
+import { DELIVERED, EAGAIN, FLOW_DONE, HANG_UP, isShortage, READABLE, WRITABLE } from './addon';
+import { parseAddress } from './addresses';
+import { blockOf, type Batch } from './batch';
+import { addon, checked, Descriptor, type Receiver } from './descriptor';
 import { Flow } from './flow';
-import { isShortage, SocketInput } from './input';
-import { untilDelivered, untilSafeToClose } from './linger';
-import { sendAtTurnEnd } from './outbox';
+import { SocketInput, type InputOwner } from './input';
+import { untilDelivered, untilSafeToClose, type Lingering } from './linger';
+import { setOption } from './options';
+import { sendAtTurnEnd, type Sending } from './outbox';
+import { nativePool } from './pool';
 
-/** A connected socket as a `Port`: sending, ending, failing and release. */
-export class SocketPort extends SocketInput implements Port {
-  bytesWritten = 0;
+/** A connected socket of the addon's. The kernel uses a caller's memory only during a call, so nothing is pending. */
+export class NativeDriver extends Descriptor implements SocketDriver, InputOwner, Lingering, Sending {
+  readonly input: SocketInput = new SocketInput(this);
+  client: DriverClient | undefined;
   lostOutput = false;
-  outputEnded = false;
-  /** The flow that writes to this socket. */
-  inflow: Flow | undefined;
-  /** The other end of a socket pair. A Unix socket has no reset, so an abort is passed to it by hand. */
-  twin: SocketPort | undefined;
-  /** Cuts short the wait of a close. */
-  wake: (() => void) | undefined;
+  /** `full`: a send would block. */
+  private output: 'open' | 'full' | 'ended' = 'open';
+  private sent = 0;
   private peerEnded = false;
+  /** Why the socket was released, unless it was closed. */
+  private failure: unknown;
+  /** The flows that write to this socket and that read it. */
+  private inflow: Flow<NativeDriver> | undefined;
+  private outflow: Flow<NativeDriver> | undefined;
+  /** The other end of a socket pair. A Unix socket has no reset, so an abort is passed to it by hand. */
+  private twin: NativeDriver | undefined;
+  /** Cuts short the waits of a close. */
+  private wake: (() => void) | undefined;
 
+  /** An address may be the addon's text for it. An `adopted` socket had an owner before, who may have written to it. */
   constructor(
     fd: number,
-    readonly isUnix: boolean,
+    readonly kind: 'tcp' | 'unix',
+    private local: Address | string,
+    private remote: Address | string,
+    private readonly adopted: boolean = false,
   ) {
     super(fd);
   }
 
+  static pair(): [NativeDriver, NativeDriver] {
+    const open = (fd: number): NativeDriver => new NativeDriver(fd, 'unix', { path: '' }, { path: '' });
+    const [first, second] = checked(addon().pair(), 'socketpair');
+    const [one, other] = [open(first), open(second)];
+    one.twin = other;
+    other.twin = one;
+    return [one, other];
+  }
+
+  // Getters, so that they cost a socket no memory.
+  get pool(): Pool {
+    return nativePool;
+  }
+
+  get readsAhead(): boolean {
+    return true;
+  }
+
+  get gathers(): boolean {
+    return true;
+  }
+
+  get holdsProcess(): boolean {
+    return true;
+  }
+
+  get isUnix(): boolean {
+    return this.kind === 'unix';
+  }
+
+  get localAddress(): Address {
+    return typeof this.local === 'string' ? (this.local = parseAddress(this.local)) : this.local;
+  }
+
+  get remoteAddress(): Address {
+    return typeof this.remote === 'string' ? (this.remote = parseAddress(this.remote)) : this.remote;
+  }
+
+  get bytesRead(): number {
+    return this.input.bytesRead + (this.outflow?.status.received ?? 0);
+  }
+
+  get bytesWritten(): number {
+    return this.sent + (this.inflow?.status.sent ?? 0);
+  }
+
+  /** A byte counts once when it is sent, and again when it is acknowledged. */
   get progress(): number {
-    this.updateCounts();
-    // A byte counts once when it is sent, and again when it is acknowledged.
     return this.bytesRead + 2 * this.bytesWritten - this.outstanding();
   }
 
-  /** Bytes that a reset would destroy. What a Unix socket has sent is with the peer already. */
+  get outputEnded(): boolean {
+    return this.output === 'ended';
+  }
+
+  /** What a Unix socket has sent is with the peer already. */
   get unacknowledged(): number {
     return this.isUnix ? 0 : this.outstanding();
   }
 
-  updateCounts(): void {
-    this.inflow?.count();
-    this.outflow?.count();
+  get mayHaveSent(): boolean {
+    return this.sent > 0 || this.adopted;
   }
 
-  attach(client: PortClient): void {
+  get refusal(): unknown {
+    return this.failure ?? closedError();
+  }
+
+  attach(client: DriverClient): void {
     if (this.client !== undefined) throw codedError('ERR_BUSY', 'The socket belongs to a BufDuplexer');
     this.client = client;
     if (this.fd < 0) this.tellFailure();
-    else if (this.peerEnded || this.inputEnded) void RESOLVED.then(() => this.client?.onPeerEnded());
+    else if (this.peerEnded || this.input.ended) void RESOLVED.then(() => this.client?.onPeerEnded());
   }
 
   detach(): void {
     this.client = undefined;
-    this.pauseInput();
+    this.input.pause();
+  }
+
+  setOption(option: SocketOption, value: number): void {
+    checked(setOption(this.fd, option, value), 'setsockopt');
+  }
+
+  override prepareToRead(batch: Batch<Receiver> | undefined): void {
+    this.input.expect();
+    const reader = batch && this.client?.reader;
+    const ring = reader?.ringToFill();
+    if (batch && reader && ring) this.input.joinBatch(batch, ring, reader.capacity);
   }
 
   onEvents(events: number): void {
-    if ((events & FLOW_DONE) !== 0) this.outflow?.stop();
+    if ((events & FLOW_DONE) !== 0) this.stopFlow(this.outflow);
     if ((events & HANG_UP) !== 0) this.onHangUp();
     if ((events & READABLE) !== 0) this.onReadable();
+    if ((events & DELIVERED) !== 0) this.wake?.();
     if ((events & WRITABLE) !== 0) {
       this.watch(WRITABLE, false);
-      this.client?.writer.onWritable();
+      if (this.output === 'full') this.output = 'open';
+      this.client?.sender.onWritable();
     }
   }
 
-  send(source: Uint8Array, offset: number, length: number): number {
-    return this.sentOrFailed(addon().send(this.fd, source, offset, length), length);
+  receive(ring: Ring, room: number): number {
+    return this.input.receive(ring, room);
   }
 
-  sendChunks(chunks: readonly Uint8Array[], length: number): number {
-    return this.sentOrFailed(addon().sendChunks(this.fd, chunks), length);
+  receiveInto(target: Uint8Array): number {
+    return this.input.receiveInto(target);
   }
 
-  sendAtTurnEnd(): void {
-    sendAtTurnEnd(this);
+  putBack(bytes: Buffer): void {
+    this.input.putBack(bytes);
   }
 
-  /** Acts on the result of a send, and returns the count. */
-  afterSend(result: number, length: number): number {
-    if (result > 0) this.bytesWritten += result;
-    if (result === length) return result;
-    if (result >= 0 || result === EAGAIN) this.watch(WRITABLE, true);
-    else if (isShortage(result)) this.backOff(WRITABLE);
-    else this.failWith(result, 'write');
-    return Math.max(result, 0);
+  pauseInput(): void {
+    this.input.pause();
   }
 
-  forwardTo(sink: Port): Promise<void> {
-    const ready = this.fd >= 0 && this.savedInput === undefined && !this.inputEnded && !this.discarding;
-    if (!ready || !(sink instanceof SocketPort) || sink.fd < 0 || sink.outputEnded) return RESOLVED;
-    return new Flow(this, sink).done;
+  cancelReceive(): undefined {
+    return undefined;
+  }
+
+  discardInput(): void {
+    this.stopFlow(this.outflow);
+    this.input.discard();
   }
 
   endInput(): void {
@@ -102,24 +184,86 @@ export class SocketPort extends SocketInput implements Port {
     if (this.isUnix && this.fd >= 0) addon().shutdown(this.fd, true, false);
   }
 
+  absorbInput(): void {
+    if (this.input.ended || this.fd < 0) return;
+    this.input.absorb();
+    // No readiness will tell a waiting read of what was just taken from the kernel.
+    if (this.input.taker === 'reader') void RESOLVED.then(() => this.client?.reader.onReadable());
+  }
+
+  send(ring: Ring, payload: Payload | undefined, count: number): number {
+    let sent = 0;
+    if (this.output === 'full') {
+      // Readiness has been asked for.
+    } else if (count === 0) {
+      sent = this.afterSend(addon().send(this.fd, blockOf(ring), ring.start, ring.length), ring.length);
+    } else {
+      const chunks = ring.gather(payload, count);
+      sent = this.afterSend(addon().sendChunks(this.fd, chunks), sizeOf(chunks));
+    }
+    if (this.fd < 0) throw this.refusal;
+    return sent === 0 ? WOULD_BLOCK : sent;
+  }
+
+  sendAtTurnEnd(): void {
+    sendAtTurnEnd(this);
+  }
+
+  afterSend(result: number, length: number): number {
+    if (result > 0) this.sent += result;
+    if (result === length) return result;
+    if (this.output === 'open') this.output = 'full';
+    if (result >= 0 || result === EAGAIN) this.watch(WRITABLE, true);
+    else if (isShortage(result)) this.backOff(WRITABLE);
+    else this.failWith(result, 'write');
+    return Math.max(result, 0);
+  }
+
+  forwardTo(sink: Driver): Promise<void> {
+    if (!this.input.isInKernel || !(sink instanceof NativeDriver) || sink.fd < 0 || sink.outputEnded) return RESOLVED;
+    const flow = new Flow<NativeDriver>(this, sink);
+    this.outflow = sink.inflow = flow;
+    this.input.lendToFlow();
+    return flow.done;
+  }
+
   end(): Promise<void> {
     return attempt(() => {
       this.endOutput();
-      if (this.fd < 0) throw this.failure ?? closedError();
+      if (this.fd < 0) throw this.refusal;
       return RESOLVED;
     });
   }
 
   endOutput(): void {
-    this.inflow?.stop();
+    this.stopFlow(this.inflow);
     if (this.outputEnded || this.fd < 0) return;
     const result = addon().shutdown(this.fd, false, true);
-    if (result === 0) this.outputEnded = true;
+    if (result === 0) this.output = 'ended';
     else this.failWith(addon().takeError(this.fd) || result, 'shutdown');
   }
 
   delivered(): Promise<void> {
     return untilDelivered(this);
+  }
+
+  pause(time: number | undefined): Promise<void> {
+    if (this.fd < 0) return RESOLVED;
+    return new Promise((resolve) => {
+      const earlier = this.wake;
+      const timer = time === undefined ? undefined : setTimeout(() => this.wake?.(), time);
+      this.wake = () => {
+        this.wake = undefined;
+        clearTimeout(timer);
+        this.watch(DELIVERED, false);
+        earlier?.();
+        resolve();
+      };
+      if (time !== undefined) return;
+      // Like a timer, the wait keeps the process alive.
+      this.setReferenced(true);
+      this.watch(DELIVERED, true);
+    });
   }
 
   async close(): Promise<void> {
@@ -140,8 +284,9 @@ export class SocketPort extends SocketInput implements Port {
 
   abort(reason?: unknown): void {
     this.discardInput();
-    this.inflow?.stop();
-    if (this.fd >= 0) this.reset(reason ?? closedError());
+    this.stopFlow(this.inflow);
+    if (this.fd >= 0 && this.leavesOutputWhole(reason)) this.input.salvage(false);
+    if (this.fd >= 0) this.releaseFor(reason ?? closedError());
   }
 
   fail(error: unknown): void {
@@ -149,12 +294,11 @@ export class SocketPort extends SocketInput implements Port {
     if (this.fd < 0) return;
     const fromKernel = (error as Partial<CodedError>).syscall !== undefined;
     // The kernel reports a failure once, and then an end that looks clean. EPIPE means that a real one came first.
-    const endIsReal = this.peerEnded || !fromKernel || codeOf(error) === 'EPIPE';
-    if (!this.inputEnded) this.inputEnded = this.drainKernel() === 0 && endIsReal;
+    this.input.salvage(this.peerEnded || !fromKernel || codeOf(error) === 'EPIPE');
     // A Unix socket is reset exactly when its peer goes with input unread.
     const wentUnread = this.isUnix && this.twin === undefined && codeOf(error) === 'ECONNRESET';
     this.lostOutput = wentUnread || this.outstanding() > 0;
-    this.reset(error);
+    this.releaseFor(error);
     this.tellFailure();
   }
 
@@ -173,24 +317,19 @@ export class SocketPort extends SocketInput implements Port {
   }
 
   private outstanding(): number {
-    if (this.fd < 0 || this.bytesWritten === 0) return 0;
+    if (this.fd < 0) return 0;
     return Math.max(addon().unacknowledged(this.fd) - (this.outputEnded && !this.isUnix ? 1 : 0), 0);
   }
 
-  private sentOrFailed(result: number, length: number): number {
-    const count = this.afterSend(result, length);
-    if (this.fd < 0) throw this.failure ?? closedError();
-    return count;
-  }
-
   private onReadable(): void {
-    if (!this.discarding) {
-      if (this.client === undefined) this.pauseInput();
+    const { input } = this;
+    if (input.taker !== 'nobody') {
+      if (this.client === undefined) input.pause();
       else this.client.reader.onReadable();
       return;
     }
     this.absorbInput();
-    if (!this.inputEnded || this.fd < 0) return;
+    if (!input.ended || this.fd < 0) return;
     this.wake?.();
     this.client?.onPeerEnded();
   }
@@ -203,21 +342,49 @@ export class SocketPort extends SocketInput implements Port {
   }
 
   private stopFlows(): void {
-    this.inflow?.stop();
-    this.outflow?.stop();
+    this.stopFlow(this.inflow);
+    this.stopFlow(this.outflow);
   }
 
-  private reset(error: unknown): void {
+  /** Hands what the flow holds back to its source, whose next reads give that and then the end or the error. */
+  private stopFlow(flow: Flow<NativeDriver> | undefined): void {
+    if (flow === undefined) return;
+    const { source, sink } = flow;
+    const { received, sent, held, sourceError, sinkError } = flow.stop();
+    source.outflow = sink.inflow = undefined;
+    source.input.takeBackFromFlow(received);
+    sink.sent += sent;
+    // The flow was told of readiness in our place.
+    if (sink.output === 'full') sink.output = 'open';
+    if (typeof held === 'number') {
+      // Later input must not be read across the gap.
+      source.discardInput();
+      source.failWith(held, 'splice');
+    } else {
+      source.putBack(held);
+    }
+    if (sinkError < 0) sink.failWith(sinkError, 'write');
+    if (sourceError < 0) source.failWith(sourceError, 'read');
+  }
+
+  /** If all of the output and its end are with the kernel, giving up on the peer is no reason to destroy them. */
+  private leavesOutputWhole(reason: unknown): boolean {
+    return this.outputEnded && isGivingUp(reason);
+  }
+
+  private releaseFor(error: unknown): void {
     const { twin } = this;
+    const reset = !this.leavesOutputWhole(error);
     this.failure = error;
-    if (twin?.twin === this) {
+    if (reset && twin?.twin === this) {
       this.twin = undefined;
       twin.failWith(-constants.errno.ECONNRESET, 'read');
     }
-    this.release(true);
+    if (!reset) addon().shutdown(this.fd, true, true);
+    this.release(reset);
   }
 
   private tellFailure(): void {
-    void RESOLVED.then(() => this.client?.onFailed(this.failure ?? closedError()));
+    void RESOLVED.then(() => this.client?.onFailed(this.refusal));
   }
 }

@@ -1,3 +1,4 @@
+import { detachedError } from '../errors';
 import { toBytes } from '../validate';
 import { isPooled } from './pool';
 
@@ -27,6 +28,11 @@ export class Payload {
     }
   }
 
+  /** Whether the caller took away the memory of bytes that are still to be sent. */
+  get detached(): boolean {
+    return this.chunks.some((chunk, index) => index >= this.next && chunk.length !== this.lengths[index]);
+  }
+
   /** For a write that has to wait: a view of a ring could pass to another connection meanwhile. */
   copyPooledChunks(): void {
     for (let index = this.next; index < this.chunks.length; index++) {
@@ -38,9 +44,8 @@ export class Payload {
   /** Copies `other` onto the end, if both are small. Nothing of this payload has been sent. */
   absorb(other: Payload): boolean {
     const total = this.remaining + other.remaining;
-    const own = total > BATCH_SIZE ? undefined : this.peek(total, Infinity);
-    if (own === undefined) return false;
-    const parts = this.batch === undefined ? [...own, ...other.chunks] : other.chunks;
+    if (total > BATCH_SIZE || this.detached) return false;
+    const parts = this.batch === undefined ? [...this.chunks, ...other.chunks] : other.chunks;
     let end = this.batch === undefined ? 0 : this.remaining;
     this.batch ??= Buffer.allocUnsafeSlow(BATCH_SIZE);
     for (const part of parts) {
@@ -53,12 +58,12 @@ export class Payload {
     return true;
   }
 
-  /** The next chunks, up to `limit` bytes; undefined if the caller took their memory away. */
-  peek(limit: number, maxChunks: number = MAX_CHUNKS): Uint8Array[] | undefined {
+  /** The next chunks, up to `limit` bytes. Throws `ERR_DETACHED` if the caller took their memory away. */
+  peek(limit: number, maxChunks: number = MAX_CHUNKS): Uint8Array[] {
     const chunks: Uint8Array[] = [];
     for (let index = this.next, left = limit; left > 0 && index < this.chunks.length; index++) {
       const chunk = this.chunks[index] as Uint8Array;
-      if (chunk.length !== this.lengths[index]) return undefined;
+      if (chunk.length !== this.lengths[index]) throw detachedError('The buffer of a pending write');
       if (chunks.push(chunk.length > left ? chunk.subarray(0, left) : chunk) === maxChunks) break;
       left -= chunk.length;
     }

@@ -1,76 +1,95 @@
-import { clearInterval, setInterval } from '../time/timers';
-
 import { markAsUntransferable } from 'node:worker_threads';
+
+import { clearInterval, setInterval } from '../time/timers';
 
 /** The smallest block. The others are its doublings. */
 export const MIN_BLOCK = 1024;
-const MAX_POOLED_BYTES = 16 << 20;
+const MAX_SPARE_BYTES = 16 << 20;
 const TRIM_INTERVAL = 1000;
 
-interface SizeClass {
-  readonly size: number;
-  readonly blocks: Buffer[];
-  /** How many blocks at the bottom nobody has borrowed since the last trim. */
-  unused: number;
+/** The memory of one ring. */
+export interface Block {
+  /** Empty once someone has detached it through a view. */
+  readonly bytes: Buffer;
+  /** What the pool knows it by. */
+  readonly number: number;
 }
 
-const sizeClasses: SizeClass[] = [];
-const blockMemory = new WeakSet<ArrayBufferLike>();
-let trimTimer: NodeJS.Timeout | undefined;
-
-/** The bytes of all blocks that are borrowed, and of all that wait in the pool. */
-export const usage: { borrowed: number; pooled: number } = { borrowed: 0, pooled: 0 };
-
-/** The sizeClass of the smallest blocks that hold `size` bytes. */
-function sizeClassFor(size: number): SizeClass {
-  const rank = size <= MIN_BLOCK ? 0 : 32 - Math.clz32((size - 1) / MIN_BLOCK);
-  return (sizeClasses[rank] ??= { size: MIN_BLOCK * 2 ** rank, blocks: [], unused: 0 });
+/** Where rings get their memory. */
+export interface Pool {
+  /** The smallest block that holds `size` bytes. It may still hold an earlier borrower's bytes. */
+  borrow(size: number): Block;
+  /** Takes back a block of which no view is in use. */
+  giveBack(block: Block): void;
+  /** Leaves a block to the garbage collector, because someone may still be looking at it. */
+  abandon(block: Block): void;
 }
 
-function trim(): void {
-  sizeClasses.forEach((sizeClass) => {
-    usage.pooled -= sizeClass.blocks.splice(0, sizeClass.unused).length * sizeClass.size;
-    sizeClass.unused = sizeClass.blocks.length;
-  });
-  if (usage.pooled > 0) return;
-  clearInterval(trimTimer);
-  trimTimer = undefined;
-}
+const pooledMemory = new WeakSet<ArrayBufferLike>();
 
-/** A block of at least `size` bytes. It may still hold an earlier borrower's bytes. */
-export function borrow(size: number): Buffer {
-  const sizeClass = sizeClassFor(size);
-  const blockSize = sizeClass.size;
-  for (let block; (block = sizeClass.blocks.pop()) !== undefined;) {
-    usage.pooled -= blockSize;
-    sizeClass.unused = Math.min(sizeClass.unused, sizeClass.blocks.length);
-    // A stale view can be used to detach a block that is already back here.
-    if (block.length === 0) continue;
-    usage.borrowed += blockSize;
-    return block;
-  }
-  const block = Buffer.allocUnsafeSlow(blockSize);
-  markAsUntransferable(block.buffer);
-  blockMemory.add(block.buffer);
-  usage.borrowed += blockSize;
-  return block;
-}
-
-/** Takes back a block of which no view is in use. `size` is its length when borrowed. */
-export function giveBack(block: Buffer, size: number): void {
-  usage.borrowed -= size;
-  if (block.length !== size || usage.pooled + size > MAX_POOLED_BYTES) return;
-  sizeClassFor(size).blocks.push(block);
-  usage.pooled += size;
-  trimTimer ??= setInterval(trim, TRIM_INTERVAL).unref();
-}
-
-/** Leaves a borrowed block to the garbage collector, because someone may still be looking at it. */
-export function abandon(size: number): void {
-  usage.borrowed -= size;
+export function markAsPooled({ bytes }: Block): void {
+  markAsUntransferable(bytes.buffer);
+  pooledMemory.add(bytes.buffer);
 }
 
 /** Whether these bytes live in a block, and so may pass to another connection. */
 export function isPooled(bytes: Uint8Array): boolean {
-  return blockMemory.has(bytes.buffer);
+  return pooledMemory.has(bytes.buffer);
 }
+
+interface SizeClass {
+  readonly spare: Block[];
+  /** How many blocks at the bottom nobody has borrowed since the last trim. */
+  unused: number;
+}
+
+/** JavaScript memory, for drivers that work without the addon. A block's number is its size class. */
+class HeapPool implements Pool {
+  lentBytes = 0;
+  spareBytes = 0;
+  private readonly classes: SizeClass[] = [];
+  private trimTimer: NodeJS.Timeout | undefined;
+
+  borrow(size: number): Block {
+    const number = size <= MIN_BLOCK ? 0 : 32 - Math.clz32((size - 1) / MIN_BLOCK);
+    const sizeClass = (this.classes[number] ??= { spare: [], unused: 0 });
+    let block;
+    // A stale view can be used to detach a block that is already back here.
+    do {
+      block = sizeClass.spare.pop();
+      if (block !== undefined) this.spareBytes -= sizeOf(number);
+    } while (block?.bytes.length === 0);
+    sizeClass.unused = Math.min(sizeClass.unused, sizeClass.spare.length);
+    if (block === undefined) markAsPooled((block = { bytes: Buffer.allocUnsafeSlow(sizeOf(number)), number }));
+    this.lentBytes += sizeOf(number);
+    return block;
+  }
+
+  giveBack(block: Block): void {
+    this.abandon(block);
+    if (this.spareBytes + sizeOf(block.number) > MAX_SPARE_BYTES) return;
+    this.classes[block.number]?.spare.push(block);
+    this.spareBytes += sizeOf(block.number);
+    this.trimTimer ??= setInterval(() => this.trim(), TRIM_INTERVAL).unref();
+  }
+
+  abandon(block: Block): void {
+    this.lentBytes -= sizeOf(block.number);
+  }
+
+  private trim(): void {
+    this.classes.forEach(({ spare, unused }, number) => {
+      this.spareBytes -= spare.splice(0, unused).length * sizeOf(number);
+      this.classes[number] = { spare, unused: spare.length };
+    });
+    if (this.spareBytes > 0) return;
+    clearInterval(this.trimTimer);
+    this.trimTimer = undefined;
+  }
+}
+
+function sizeOf(sizeClass: number): number {
+  return MIN_BLOCK * 2 ** sizeClass;
+}
+
+export const heapPool: HeapPool = new HeapPool();

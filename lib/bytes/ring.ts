@@ -1,4 +1,5 @@
-import { abandon, borrow, giveBack } from './pool';
+import type { Payload } from './payload';
+import type { Block, Pool } from './pool';
 
 export const EMPTY: Buffer = Buffer.alloc(0);
 const SURROGATE = /[\ud800-\udfff]/;
@@ -13,10 +14,12 @@ export class Ring {
   end = 0;
   /** While set, someone holds a view: bytes stay where they are, and the block never goes back to the pool. */
   pinned = false;
-  /** The size of the block if it is the pool's, else 0. */
-  private borrowed = 0;
-  private retired = false;
+  /** The block, if it is the pool's. */
+  borrowed: Block | undefined;
   private home: Buffer | undefined;
+
+  /** A ring with no pool takes memory from the garbage collector. */
+  constructor(private pool: Pool | undefined) {}
 
   get length(): number {
     return this.end - this.start;
@@ -35,6 +38,22 @@ export class Ring {
   useMemory(memory: Buffer, filled: number): void {
     this.block = this.home = memory;
     this.end = filled;
+  }
+
+  setPinned(pinned: boolean): void {
+    this.pinned = pinned;
+  }
+
+  /** Counts bytes that were put in the room after `end`. */
+  commit(count: number): void {
+    this.end += count;
+  }
+
+  /** A view of all its bytes, if it has any, and then of up to `count` of the payload's. */
+  gather(payload: Payload | undefined, count: number): Uint8Array[] {
+    const chunks = payload?.peek(count) ?? [];
+    if (this.length > 0) chunks.unshift(this.view(this.length));
+    return chunks;
   }
 
   view(count: number): Buffer {
@@ -99,11 +118,12 @@ export class Ring {
   }
 
   clear(): void {
-    if (this.borrowed > 0 && this.pinned) abandon(this.borrowed);
-    else if (this.borrowed > 0) giveBack(this.block, this.borrowed);
+    if (this.borrowed !== undefined && this.pinned) this.pool?.abandon(this.borrowed);
+    else if (this.borrowed !== undefined) this.pool?.giveBack(this.borrowed);
     if (this.pinned && this.block === this.home) this.home = undefined;
     this.block = this.home ?? EMPTY;
-    this.start = this.end = this.borrowed = 0;
+    this.borrowed = undefined;
+    this.start = this.end = 0;
     this.pinned = false;
   }
 
@@ -115,19 +135,19 @@ export class Ring {
 
   /** Stops using the pool: after its connection is gone, nobody may come to empty the ring. */
   retire(): void {
-    this.retired = true;
     this.releaseIfEmpty();
-    abandon(this.borrowed);
-    this.borrowed = 0;
+    if (this.borrowed !== undefined) this.pool?.abandon(this.borrowed);
+    this.borrowed = this.pool = undefined;
   }
 
   private move(size: number, offset: number): void {
     const { length } = this;
-    const block = this.retired ? Buffer.allocUnsafeSlow(size + length) : borrow(size);
+    const borrowed = this.pool?.borrow(size);
+    const block = borrowed?.bytes ?? Buffer.allocUnsafeSlow(size + length);
     if (length > 0) this.block.copy(block, offset, this.start, this.end);
     this.clear();
     this.block = block;
-    this.borrowed = this.retired ? 0 : block.length;
+    this.borrowed = borrowed;
     this.start = offset;
     this.end = offset + length;
   }

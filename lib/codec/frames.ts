@@ -11,13 +11,13 @@ function nextFrame<In>(reader: Reader, decoder: Decoder<In>): [In] | null | type
   const { available, ring } = reader;
   const length = available === 0 ? undefined : decoder.measure(ring.view(available), reader.scanned);
   if (length === undefined) {
-    reader.scanned = available;
+    reader.ruleOut(available);
   } else {
     checkInteger(length, "The length from the codec's measure()", 1, Number.MAX_SAFE_INTEGER);
     if (length <= reader.available) {
       const message = decoder.decode(ring.copy(length), reader.position);
       // The decoder may have closed the connection.
-      if (reader.state === 'open') reader.consume(length);
+      if (!reader.dropsInput) reader.consume(length);
       return [message];
     }
   }

@@ -1,16 +1,13 @@
 import { DEBUG, expire, standIn } from '../bytes/debug';
 import type { LineCache } from '../bytes/line-cache';
-import { MIN_BLOCK } from '../bytes/pool';
 import { EMPTY, Ring } from '../bytes/ring';
 import { onAbort } from '../cancel';
-import { WOULD_BLOCK, type Batch, type Port, type PortReader } from '../drivers/driver';
+import type { DriverReader } from '../drivers/driver';
 import { closedError, codedError, detachedError, ignore } from '../errors';
-import type { FifoLock } from '../locks/fifo-lock';
+import { FifoLock } from '../locks/fifo-lock';
 import { Deadline } from '../time/deadline';
 import { nextTurn } from '../time/timers';
-import type { Transport } from '../transport/transport';
-import type { Channel } from './channel';
-import { Intake, type IntakeOwner } from './intake';
+import type { ChannelContext } from './context';
 import { MAX_CAPACITY } from './settings';
 
 export const WAIT: unique symbol = Symbol('wait');
@@ -21,49 +18,43 @@ export const WAIT: unique symbol = Symbol('wait');
  */
 export type Step<Argument, Result> = (reader: Reader, argument: Argument) => Result | typeof WAIT;
 
+/** The program's code may run only if `fromEventLoop`. Otherwise the call comes from inside one on the channel. */
+export type ReadCallback<Result> = (result: Result, fromEventLoop: boolean) => void;
+
 /** The most that one read takes in beyond the capacity. */
 const MAX_GROWTH = 1 << 20;
-const SMALL_READ = 4096;
+const MIN_READ_AHEAD = 4096;
 
-/** The reading side of a channel: the ring, the one read that may wait, and how the input ended. */
-export class Reader implements IntakeOwner, PortReader {
-  readonly ring = new Ring();
+/** The reading side of a channel: the ring, and the one read that may wait. */
+export class Reader implements DriverReader {
+  readonly ring: Ring;
   /** Bytes consumed so far. */
   position = 0;
   /** The position at which a loan's input ends. */
-  windowEnd: number | undefined;
+  loanEnd: number | undefined;
   /** How many buffered bytes the current search has ruled out. */
   scanned = 0;
-  /** Where the current step would take input directly, and how much it has been given there. */
-  target: Uint8Array | undefined;
-  targetFilled = 0;
-  /** Up to how many buffered bytes input is taken in with no read waiting. */
-  readAhead: number;
-  /** Whether the transport has reported the end. */
-  ended = false;
-  /** `discarding`: reads find the end. `closed`: reads fail. Either way, input is dropped. */
-  state: 'open' | 'discarding' | 'closed' = 'open';
-  /** Set by the first loan. */
-  lock: FifoLock | undefined;
-  deadline: Deadline | undefined;
-  intake: Intake | undefined;
   lineCache: LineCache | undefined;
-  /** What a read that wants more than is buffered fails with. */
-  error: unknown;
+  deadline: Deadline | undefined;
+  /** Made by the first loan, and dropped when a close takes the loans back. */
+  lock: FifoLock | undefined;
 
-  /** The room to offer the port next. Small blocks keep many connections within the processor's caches. */
-  private expected = MIN_BLOCK;
+  /** What reads fail with once the input has failed or is closed. */
+  private error: unknown;
+  /** Where the current step would take input directly, and how much it has been given there. */
+  private target: Uint8Array | undefined;
+  private targetFilled = 0;
   private standIns: Buffer[] | undefined;
 
   private step: Step<never, unknown> | undefined;
   private argument: unknown;
-  private resolve: (result: never) => void = ignore;
+  private resolve: ReadCallback<never> = ignore;
   private reject: (reason: unknown) => void = ignore;
   private signal: AbortSignal | undefined;
   private stopListening: () => void = ignore;
 
-  constructor(readonly channel: Channel) {
-    this.readAhead = channel.port === undefined ? 0 : this.capacity;
+  constructor(private readonly channel: ChannelContext) {
+    this.ring = new Ring(channel.driver.pool);
   }
 
   get capacity(): number {
@@ -74,53 +65,90 @@ export class Reader implements IntakeOwner, PortReader {
     return this.step !== undefined;
   }
 
+  get isLent(): boolean {
+    return this.lock?.isFree === false;
+  }
+
+  get dropsInput(): boolean {
+    return this.channel.state.dropsInput;
+  }
+
   /** The buffered bytes that a read may see. */
   get available(): number {
     const { length } = this.ring;
-    return this.windowEnd === undefined ? length : Math.min(length, this.windowEnd - this.position);
+    return this.loanEnd === undefined ? length : Math.min(length, this.loanEnd - this.position);
   }
 
   /** For a step that wants more than is available: whether no more will come. Throws if an error is the reason. */
   exhausted(): boolean {
-    const missing = this.windowEnd === undefined ? undefined : this.windowEnd - this.position - this.ring.length;
+    const missing = this.loanEnd === undefined ? undefined : this.loanEnd - this.position - this.ring.length;
     if (missing !== undefined && missing <= 0) return true;
-    if (this.error !== undefined) throw this.reportError();
-    if (!this.ended && this.state === 'open') return false;
+    const { input } = this.channel.state;
+    if (input === 'open' || input === 'ending') return false;
+    if (input === 'failed' || input === 'closed') throw this.reportError();
     if (missing === undefined) return true;
     throw codedError('ERR_UNEXPECTED_EOF', `The input ended ${missing} bytes before the end of the loan`);
   }
 
   /** Throws unless a read may start. */
   checkIdle(): void {
-    if (this.state === 'closed') throw this.reportError();
+    if (this.channel.state.input === 'closed') throw this.reportError();
     if (this.step !== undefined) throw codedError('ERR_BUSY', 'Another read is waiting');
   }
 
+  /** Aborts and throws if the ring's bytes are gone. */
+  checkAttached(): void {
+    if (!this.ring.detached) return;
+    const error = detachedError('The read ring');
+    this.channel.apply('broken', error);
+    throw error;
+  }
+
   run<Argument, Result>(step: Step<Argument, Result>, argument: Argument, signal?: AbortSignal): Promise<Result> {
+    const result = this.start(step, argument, signal);
+    return result === WAIT ? new Promise((resolve, reject) => this.callBack(resolve, reject)) : Promise.resolve(result);
+  }
+
+  /** `run` with no promise. After `WAIT`, `callBack` must come next. */
+  start<Argument, Result>(
+    step: Step<Argument, Result>,
+    argument: Argument,
+    signal?: AbortSignal,
+  ): Result | typeof WAIT {
     this.checkIdle();
     this.deadline?.check();
     this.endViews();
     this.scanned = 0;
     this.signal = signal;
     const result = this.advance(step, argument);
-    if (result !== WAIT) return Promise.resolve(result);
+    if (result !== WAIT) return result;
     this.step = step;
     this.argument = argument;
     if (signal !== undefined || this.deadline !== undefined) this.armCancellation();
-    this.channel.watchdog?.refresh();
-    return new Promise((resolve, reject) => {
-      this.resolve = resolve;
-      this.reject = reject;
-    });
+    this.channel.onBusy();
+    return WAIT;
   }
 
-  runAfterLoan<Argument, Result>(
-    step: Step<Argument, Result>,
-    argument: Argument,
-    signal?: AbortSignal,
-  ): Promise<Result> {
-    this.deadline?.check();
-    return (this.lock as FifoLock).run(() => this.run(step, argument, signal), signal);
+  /** One of the two is called, once. `onError` can come from inside any call on the channel. */
+  callBack<Result>(onResult: ReadCallback<Result>, onError: (reason: unknown) => void): void {
+    this.resolve = onResult;
+    this.reject = onError;
+  }
+
+  /** In its turn, keeps the lender from reading, and shows the loan only `length` bytes. */
+  lend<Loan>(length: number | undefined, signal: AbortSignal | undefined, make: () => Loan): Promise<Loan> {
+    const lock = (this.lock ??= new FifoLock(this.deadline));
+    return lock.run(() => {
+      this.checkIdle();
+      lock.hold();
+      this.loanEnd = length === undefined ? undefined : this.position + length;
+      return Promise.resolve(make());
+    }, signal);
+  }
+
+  endLoan(): void {
+    this.loanEnd = undefined;
+    this.lock?.release();
   }
 
   /** Lends a view of the available bytes, until `endViews`. */
@@ -128,7 +156,7 @@ export class Reader implements IntakeOwner, PortReader {
     const { available, ring } = this;
     if (available === 0) return EMPTY;
     this.checkAttached();
-    ring.pinned = true;
+    ring.setPinned(true);
     if (!DEBUG) return ring.view(available);
     const view = standIn(ring.view(available));
     (this.standIns ??= []).push(view);
@@ -136,7 +164,7 @@ export class Reader implements IntakeOwner, PortReader {
   }
 
   endViews(): void {
-    this.ring.pinned = false;
+    this.ring.setPinned(false);
     if (DEBUG) this.standIns?.splice(0).forEach(expire);
   }
 
@@ -151,23 +179,38 @@ export class Reader implements IntakeOwner, PortReader {
     return bytes;
   }
 
-  /** Consumes and returns everything that is buffered. */
-  takeAll(): Buffer {
-    this.checkAttached();
-    return this.take(this.ring.length);
+  /** For a search: the first `count` available bytes need no second look. */
+  ruleOut(count: number): void {
+    this.scanned = count;
+  }
+
+  cacheLines(cache: LineCache | undefined): void {
+    this.lineCache = cache;
+  }
+
+  /** For a step that is about to wait: has input put in `target`, past the ring. */
+  bypassRing(target: Uint8Array): void {
+    this.target = this.loanEnd === undefined ? target : target.subarray(0, this.loanEnd - this.position);
+  }
+
+  /** Consumes what has bypassed the ring, and returns the count. */
+  takeBypassed(): number {
+    const count = this.targetFilled;
+    this.targetFilled = 0;
+    this.position += count;
+    return count;
   }
 
   unread(bytes: Uint8Array): void {
     this.checkAttached();
-    if (bytes.length > 0 && this.state === 'open') {
-      this.lineCache = undefined;
-      this.ring.prepend(bytes);
-      this.position -= bytes.length;
-    }
+    if (bytes.length === 0 || this.dropsInput) return;
+    this.lineCache = undefined;
+    this.ring.prepend(bytes);
+    this.position -= bytes.length;
   }
 
   setDeadline(date: Date | null): void {
-    const deadline = Deadline.from(date, 'read', this.channel.port === undefined);
+    const deadline = Deadline.from(date, 'read', !this.channel.driver.holdsProcess);
     this.deadline?.disarm();
     this.deadline = deadline;
     this.lock?.setDeadline(deadline);
@@ -175,97 +218,60 @@ export class Reader implements IntakeOwner, PortReader {
   }
 
   /** Takes in what has arrived, for the waiting read or else ahead of the next. */
-  resume(): void {
-    if (this.step === undefined) {
+  resume(fromEventLoop: boolean = false): void {
+    const { step, resolve } = this;
+    if (step === undefined) {
       this.fillAhead();
       return;
     }
-    const { resolve } = this;
+    // What the driver reports meanwhile must not resume or cancel the read under itself.
+    this.step = undefined;
+    let result;
     try {
-      const result = this.advance(this.step, this.argument as never);
-      if (result === WAIT) return;
-      this.stopWaiting();
-      resolve(result as never);
+      result = this.advance(step, this.argument as never);
     } catch (error) {
       this.cancel(error);
-    }
-  }
-
-  /** The transport has failed. What is buffered can still be read, and so can what a port has kept. */
-  fail(error: unknown): void {
-    if (!this.ended && this.state === 'open' && this.channel.port === undefined) this.error ??= error;
-    this.intake?.cancel();
-    if (this.waiting) this.resume();
-  }
-
-  /** Drops buffered and future input. Reads find the end, or fail if `state` is `closed`. */
-  stop(state: 'discarding' | 'closed', error?: unknown): void {
-    if (this.state === 'closed') return;
-    this.state = state;
-    this.lineCache = undefined;
-    this.ring.clear();
-    if (state === 'discarding') {
-      this.error = undefined;
-      this.resume();
       return;
     }
+    if (result === WAIT) {
+      this.step = step;
+      return;
+    }
+    this.stopWaiting();
+    resolve(result as never, fromEventLoop);
+  }
+
+  /** The input has become `discarded` or `closed`. */
+  drop(error: unknown): void {
+    this.lineCache = undefined;
+    this.ring.clear();
     this.error = error;
-    if (this.waiting) this.cancel(this.reportError());
-    if (this.lock !== undefined) this.lock.refuseAll(error ?? closedError());
+    if (this.waiting) this.resume();
+    if (this.channel.state.input !== 'closed') return;
+    this.lock?.refuseAll(error ?? closedError());
     this.lock = undefined;
   }
 
+  ringToFill(): Ring | undefined {
+    const { ring } = this;
+    return this.step !== undefined && this.target === undefined && ring.length === 0 && !ring.pinned ? ring : undefined;
+  }
+
   onReadable(): void {
-    this.resume();
+    this.resume(true);
   }
 
-  /** Only small messages are batched: a large one is best handled while it is still in the cache. */
-  offerRoom(batch: Batch): void {
-    const { ring } = this;
-    if (
-      this.expected > SMALL_READ ||
-      this.step === undefined ||
-      this.target !== undefined ||
-      ring.length > 0 ||
-      ring.pinned
-    )
-      return;
-    const offered = this.makeRoom(this.capacity);
-    batch.add(ring.block, ring.end, offered);
+  onReceived(bytes: Uint8Array): void {
+    if (bytes.length === 0) this.channel.apply('inputEnded');
+    else if (this.dropsInput) return;
+    else if (this.waiting && this.target?.buffer === bytes.buffer) this.targetFilled = bytes.length;
+    else if (this.ring.detached) this.channel.apply('broken', detachedError('The read ring'));
+    else this.ring.append(bytes);
   }
 
-  onReceived(count: number): void {
-    const { ring } = this;
-    if (count <= 0) {
-      ring.releaseIfEmpty();
-      return;
-    }
-    ring.end += count;
-    this.expected =
-      ring.end === ring.block.length || count > SMALL_READ ? MAX_CAPACITY : Math.max(2 * count, MIN_BLOCK);
-  }
-
-  onInput(bytes: Uint8Array, direct: boolean): void {
-    if (bytes.length === 0) {
-      this.onEnd();
-    } else if (this.state === 'open') {
-      this.channel.moved += bytes.length;
-      if (direct && this.waiting && this.target?.buffer === bytes.buffer) this.targetFilled = bytes.length;
-      else if (this.ring.detached) this.channel.abortWithLoss(detachedError('The read ring'));
-      else this.ring.append(bytes);
-    }
-    this.resume();
-  }
-
-  onInputError(error: unknown): void {
-    if (this.state === 'open') this.error ??= error;
-    else this.ended = true;
-    this.channel.onInputError(error);
-    this.resume();
-  }
-
-  onIntakeIdle(): void {
-    this.resume();
+  onReceiveFailed(error: unknown): void {
+    if (!this.dropsInput) this.error ??= error;
+    this.channel.apply('inputFailed', error);
   }
 
   private advance<Argument, Result>(step: Step<Argument, Result>, argument: Argument): Result | typeof WAIT {
@@ -276,88 +282,48 @@ export class Reader implements IntakeOwner, PortReader {
       if (result !== WAIT) return result;
       const { length } = this.ring;
       const { capacity } = this;
-      if (!this.fill(length < capacity ? capacity - length : Math.max(capacity, Math.min(length, MAX_GROWTH)))) {
-        return WAIT;
-      }
+      const room = length < capacity ? capacity - length : Math.max(capacity, Math.min(length, MAX_GROWTH), 1);
+      const { state } = this.channel;
+      if (!this.fill(room) && state === this.channel.state) return WAIT;
     }
   }
 
   private reportError(): unknown {
-    if (this.error !== undefined) this.channel.failureSeen = true;
-    return this.error ?? closedError();
+    return this.error === undefined ? closedError() : this.channel.reported(this.error);
   }
 
-  private checkAttached(): void {
-    if (!this.ring.detached) return;
-    const error = detachedError('The read ring');
-    this.channel.abortWithLoss(error);
-    throw error;
+  /** Up to how many buffered bytes input is taken in with no read waiting. */
+  private get readAhead(): number {
+    const { state, driver } = this.channel;
+    if (state.readAhead === 'all') return MAX_CAPACITY;
+    const wanted = state.readAhead === 'to capacity' || (state.readAhead !== 'none' && driver.readsAhead);
+    return wanted ? this.capacity : 0;
   }
 
   private fillAhead(): void {
-    const room = Math.min(this.readAhead - this.ring.length, Math.max(this.capacity, SMALL_READ));
-    const open = !this.ended && this.error === undefined && !this.channel.released && !this.channel.closingTransport;
-    if (open && room > 0 && !this.ring.detached) this.fill(room);
-    else this.channel.port?.pauseInput();
+    const room = Math.min(this.readAhead - this.ring.length, Math.max(this.capacity, MIN_READ_AHEAD));
+    if (room > 0 && !this.ring.detached) this.fill(room);
+    else this.channel.driver.pauseInput();
   }
 
   /** Takes in up to `room` bytes. Returns false if the outcome has to be waited for. */
   private fill(room: number): boolean {
-    const { port } = this.channel;
-    if (port === undefined) {
-      this.intake ??= new Intake(this.channel.transport as Transport, this);
-      // A transport may go on writing after a cancellation, so only a read that cannot be cancelled lends its target.
-      const direct = this.waitsForGood() ? this.target : undefined;
-      if (this.intake.pending === undefined) this.intake.start(room, direct);
-      return false;
-    }
+    const { target, channel } = this;
+    let count;
     try {
-      const count = this.target === undefined ? this.fillRing(port, room) : this.fillTarget(port, this.target);
-      if (count === 0) this.onEnd();
-      return count !== WOULD_BLOCK;
+      if (target === undefined) count = channel.driver.receive(this.ring, room);
+      else count = channel.driver.receiveInto(target, room, this.signal !== undefined || this.deadline !== undefined);
     } catch (error) {
-      this.ring.releaseIfEmpty();
-      this.error = error;
-      this.channel.onInputError(error);
+      this.onReceiveFailed(error);
       return true;
     }
-  }
-
-  private waitsForGood(): boolean {
-    return this.signal === undefined && this.deadline === undefined;
-  }
-
-  private fillTarget(port: Port, target: Uint8Array): number {
-    const count = port.receive(target, 0, Math.min(target.length, 1 << 30));
-    if (count > 0) this.targetFilled = count;
-    return count;
-  }
-
-  private fillRing(port: Port, room: number): number {
-    const { ring } = this;
-    if (!port.mayHaveInput()) return WOULD_BLOCK;
-    const offered = this.makeRoom(room);
-    const count = port.receive(ring.block, ring.end, offered);
-    this.onReceived(count);
-    return count;
-  }
-
-  /** Returns how many bytes, up to `room`, the ring's block can now take. */
-  private makeRoom(room: number): number {
-    const { ring } = this;
-    ring.makeRoom(Math.min(room, this.expected));
-    return Math.min(room, ring.block.length - ring.end);
-  }
-
-  private onEnd(): void {
-    this.ended = true;
-    this.channel.onPeerEnded();
+    if (count === 0) channel.apply('inputEnded');
+    else if (count > 0 && target !== undefined) this.targetFilled = count;
+    return count >= 0;
   }
 
   private armCancellation(): void {
-    const cancel = (reason: unknown): void => {
-      this.cancel(reason);
-    };
+    const cancel = (reason: unknown): void => this.cancel(reason);
     this.stopListening();
     this.stopListening = onAbort(this.signal, cancel);
     this.deadline?.arm(cancel);
@@ -366,13 +332,10 @@ export class Reader implements IntakeOwner, PortReader {
   private cancel(reason: unknown): void {
     const { reject } = this;
     this.stopWaiting();
-    if (this.intake?.pending === undefined || this.readAhead > 0 || this.state !== 'open') {
-      reject(reason);
-      return;
-    }
-    // The turn lets the transport settle first, so that the caller finds no read under way.
-    this.intake.cancel();
-    void nextTurn().then(() => reject(reason));
+    const settling = this.readAhead > 0 || this.dropsInput ? undefined : this.channel.driver.cancelReceive();
+    // The turn lets a pending read settle first, so that the caller finds none under way.
+    if (settling === undefined) reject(reason);
+    else void nextTurn().then(() => reject(reason));
   }
 
   private stopWaiting(): void {

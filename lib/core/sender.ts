@@ -1,66 +1,69 @@
 import { types } from 'node:util';
 
 import type { Payload } from '../bytes/payload';
-import { Ring } from '../bytes/ring';
-import { attempt, onAbort } from '../cancel';
-import type { Batch, PortWriter } from '../drivers/driver';
-import { asFailure, detachedError } from '../errors';
+import type { Ring } from '../bytes/ring';
+import { WOULD_BLOCK, type DriverWriter } from '../drivers/driver';
+import { asFailure, codeOf, detachedError } from '../errors';
 import type { Deadline } from '../time/deadline';
 import { nextTurn } from '../time/timers';
-import { atTurnEnd } from '../time/turn';
-import type { Transport } from '../transport/transport';
-import type { Channel } from './channel';
-import { checkCount } from './intake';
+import type { ChannelContext } from './context';
+import { WriteBuffer } from './write-buffer';
 import { WriteQueue, type Operation } from './write-queue';
 
 /** After sending this much a connection lets the event loop turn. A send counts as `MIN_SEND_COST` at least. */
 const BYTES_PER_TURN = 2 << 20;
 const MIN_SEND_COST = 4096;
 const MAX_SEND = 1 << 30;
-const MAX_UTF8_PER_UNIT = 3;
 
-/** Moves the ring's bytes, and then the queued operations, to the transport in order. `Writer` feeds it. */
-export class Sender implements PortWriter {
-  /** Bytes that the transport has taken. */
-  sent = 0;
-  /** What sending waits for: the port to turn writable, a call to the transport, or the next turn. */
-  waitingFor: 'port' | 'transport' | 'turn' | undefined;
-  deadline: Deadline | undefined;
+/** Moves the buffer's bytes, and then the queued operations, to the driver in order. */
+export class Sender implements DriverWriter {
+  readonly buffer: WriteBuffer;
   /** Made when a call first has to wait. */
-  protected queue: WriteQueue | undefined;
-  /** Whether the room after the ring's bytes is lent out by `reserve`. */
-  protected reserved = false;
-  protected halted = false;
+  queue: WriteQueue | undefined;
+  /** Armed by the writer, and disarmed here when no call waits any more. */
+  deadline: Deadline | undefined;
+  /** What sending waits for: room in the driver, the outcome of a call to it, or the next turn. */
+  private waitingFor: 'room' | 'outcome' | 'turn' | undefined;
+  /** Bytes that the driver has taken. */
+  private sent = 0;
   /** Whether the ring is to be emptied with no operation asking for it. */
   private draining = false;
   private scheduled = false;
   private pumping = false;
   private burst = 0;
-  private readonly bytes = new Ring();
-  /** Strings that count as the ring's and are not in it yet: encoding them together is several times faster. */
-  private texts: string[] | undefined;
-  /** The most that they can take. */
-  private textBytes = 0;
 
-  constructor(readonly channel: Channel) {}
-
-  get ring(): Ring {
-    if (this.texts !== undefined) this.encodeTexts(this.texts);
-    return this.bytes;
+  constructor(private readonly channel: ChannelContext) {
+    this.buffer = new WriteBuffer(channel.driver.pool);
   }
 
-  get capacity(): number {
-    return this.channel.settings.writerCapacity;
+  /** When aligned, the ring is full at the next multiple of the capacity. */
+  get limit(): number {
+    const { writerCapacity, aligned } = this.channel.settings;
+    return aligned ? writerCapacity - (this.sent % writerCapacity) : writerCapacity;
   }
 
   /** Free bytes in the ring. */
   get room(): number {
-    return this.limit - this.ring.length;
+    return this.limit - this.buffer.ring.length;
   }
 
   /** Whether no operation is ahead of a new call. */
   get idle(): boolean {
     return this.queue?.head === undefined;
+  }
+
+  /** Whether a call to the driver is under way. */
+  get pending(): boolean {
+    return this.waitingFor === 'outcome';
+  }
+
+  get waiting(): boolean {
+    return this.waitingFor !== undefined;
+  }
+
+  setDeadline(deadline: Deadline | undefined): void {
+    this.deadline?.disarm();
+    this.deadline = deadline;
   }
 
   onTurnEnd(): void {
@@ -70,19 +73,19 @@ export class Sender implements PortWriter {
   }
 
   onWritable(): void {
-    this.resume('port');
+    this.resume('room');
   }
 
-  offerBytes(batch: Batch): void {
-    const { ring } = this;
-    if (this.halted || !this.idle || this.waitingFor !== undefined || ring.length === 0 || ring.detached) return;
-    batch.add(ring.block, ring.start, ring.length);
-    this.waitingFor = 'port';
+  ringToSend(): Ring | undefined {
+    const { ring } = this.buffer;
+    if (this.channel.state.halted || !this.idle || this.waiting || ring.length === 0 || ring.detached) return undefined;
+    this.waitingFor = 'outcome';
+    return ring;
   }
 
   onSent(count: number): void {
-    const buffered = this.ring.length;
-    this.waitingFor = this.advance(count, buffered) < buffered ? 'port' : undefined;
+    this.waitingFor = undefined;
+    this.advance(count, count);
   }
 
   /** Sends what the ring holds, as far as that needs no waiting. */
@@ -91,80 +94,52 @@ export class Sender implements PortWriter {
     this.pump();
   }
 
-  /** Aborts and throws if the ring's bytes are gone. */
-  checkAttached(): void {
-    const { ring } = this;
-    if (ring.detached && ring.length > 0) this.onDetached('The write ring');
-  }
-
   /** To be called when the ring has grown. */
-  protected onBuffered(): void {
+  onBuffered(): void {
     if (this.room <= 0) this.drain();
     else this.schedule();
   }
 
-  /** Buffers `text` if it is sure to leave room in the ring. */
-  protected tryToBufferText(text: string): boolean {
-    const most = text.length * MAX_UTF8_PER_UNIT;
-    if (most === 0 || this.bytes.isFixed) return false;
-    if (this.bytes.length + this.textBytes + most >= this.limit && most >= this.room) return false;
-    if (this.texts === undefined) this.texts = [text];
-    else this.texts.push(text);
-    this.textBytes += most;
-    this.schedule();
-    return true;
+  /** Has the ring sent before the event loop sleeps. */
+  schedule(): void {
+    if (this.scheduled || !this.channel.settings.autoFlush) return;
+    this.scheduled = true;
+    this.channel.driver.sendAtTurnEnd();
   }
 
-  /** Lets the ring grow: a reserved view keeps its memory, which is then no longer the ring's. */
-  protected displaceReservation(): void {
-    this.reserved = false;
-    this.ring.surrender();
+  /** Aborts and throws if the ring's bytes are gone, or with `reserved` the room after them. */
+  checkAttached(reserved: boolean = false): void {
+    const { ring, reservedInPlace } = this.buffer;
+    if (!(reserved ? reservedInPlace && ring.block.length === 0 : ring.detached && ring.length > 0)) return;
+    const error = detachedError(reserved ? 'The reserved view' : 'The write ring');
+    this.channel.apply('broken', error);
+    throw error;
   }
 
-  protected enqueue<Result>(operation: Operation<Result>, signal?: AbortSignal): Promise<Result> {
+  enqueue<Result>(operation: Operation<Result>, signal?: AbortSignal): Promise<Result> {
     const queued = operation as Operation;
     const queue = (this.queue ??= new WriteQueue());
     queue.push(queued);
     this.pump();
-    if (queue.includes(queued)) {
-      operation.payload?.copyPooledChunks();
-      operation.signal = signal;
-      operation.stopListening = onAbort(signal, (reason) => this.cancel([queued], reason));
-    }
+    if (queue.includes(queued)) queued.wait(signal, (reason) => this.cancel([queued], reason));
     return operation.promise;
   }
 
-  protected cancel(operations: Operation[], reason: unknown): void {
-    // The peer has, or may get, the start of a message whose rest will never come.
-    if (operations.some((operation) => operation.started)) this.channel.abortWithLoss(reason);
+  cancel(operations: Operation[], reason: unknown): void {
+    const { queue } = this;
+    // The peer has, or may get, the start of a message whose rest will never come. A cancellation that comes from
+    // inside the driver's call finds the first write on offer.
+    const isCut = (each: Operation): boolean => each === queue?.head && (queue.headStarted || this.pumping);
+    if (operations.some((operation) => operation.payload !== undefined && isCut(operation)))
+      this.channel.apply('broken', reason);
     for (const operation of operations) {
-      if (this.queue?.includes(operation) === true) this.queue.remove(operation);
+      queue?.remove(operation);
       operation.reject(reason);
     }
     this.pump();
   }
 
-  /** When aligned, the ring is full at the next multiple of the capacity. */
-  private get limit(): number {
-    const { writerCapacity, aligned } = this.channel.settings;
-    return aligned ? writerCapacity - (this.sent % writerCapacity) : writerCapacity;
-  }
-
-  private encodeTexts(texts: string[]): void {
-    this.bytes.appendTexts(texts, this.textBytes);
-    this.texts = undefined;
-    this.textBytes = 0;
-  }
-
-  private schedule(): void {
-    const { port, settings } = this.channel;
-    if (this.scheduled || !settings.autoFlush) return;
-    this.scheduled = true;
-    if (port === undefined) atTurnEnd(this);
-    else port.sendAtTurnEnd();
-  }
-
-  private resume(after: 'port' | 'turn'): void {
+  private resume(after: 'room' | 'turn'): void {
     if (this.waitingFor !== after) return;
     this.waitingFor = undefined;
     this.burst = 0;
@@ -176,17 +151,17 @@ export class Sender implements PortWriter {
     if (this.pumping) return;
     this.pumping = true;
     try {
-      while (!this.halted) {
+      while (!this.channel.state.halted) {
         const head = this.queue?.head;
         if (head !== undefined && this.tryToComplete(head)) continue;
         if (head === undefined) this.deadline?.disarm();
-        if (this.ring.length === 0) this.draining = false;
-        if (this.waitingFor !== undefined || (head === undefined && !this.draining)) break;
-        if (this.burst < BYTES_PER_TURN) this.send(head);
+        if (this.buffer.ring.length === 0) this.draining = false;
+        if (this.waiting || (head === undefined && !this.draining)) break;
+        if (this.burst < BYTES_PER_TURN) this.send(head?.payload);
         else this.yieldTurn();
       }
     } catch (error) {
-      this.channel.onOutputError(asFailure(error));
+      this.channel.apply(codeOf(error) === 'ERR_DETACHED' ? 'broken' : 'failed', asFailure(error));
     }
     this.pumping = false;
   }
@@ -196,108 +171,74 @@ export class Sender implements PortWriter {
     if (payload !== undefined) {
       const { remaining } = payload;
       // A write as large as the ring gains nothing from it.
-      if (remaining > 0 && (remaining > this.room || remaining >= this.capacity)) return false;
-      if (head.started && this.waitingFor === 'transport') return false;
-      if (this.reserved) this.displaceReservation();
-      for (const chunk of this.chunksOf(payload, remaining, Infinity)) this.ring.append(chunk);
+      if (remaining > 0 && (remaining > this.room || remaining >= this.channel.settings.writerCapacity)) return false;
+      if (this.pending && this.queue?.headStarted === true) return false;
+      this.buffer.append(payload.peek(remaining, Infinity));
       this.complete(head, undefined);
       if (remaining > 0) this.onBuffered();
       return true;
     }
-    if (this.waitingFor === 'transport' || (this.ring.length > 0 && head.room > this.room)) return false;
+    if (this.pending || (this.buffer.ring.length > 0 && head.room > this.room)) return false;
     const result = head.action();
-    if (types.isPromise(result)) this.waitForTransport(result, () => this.complete(head, undefined));
+    if (types.isPromise(result)) this.waitForOutcome(result, () => this.complete(head, undefined));
     else this.complete(head, result);
-    return this.waitingFor === undefined || this.queue?.head !== head;
+    return !this.waiting || this.queue?.head !== head;
   }
 
   private complete(operation: Operation, result: unknown): void {
-    if (this.queue?.includes(operation) === true) this.queue.remove(operation);
+    this.queue?.remove(operation);
     operation.resolve(result);
   }
 
-  private chunksOf(payload: Payload, limit: number, maxChunks?: number): Uint8Array[] {
-    return payload.peek(limit, maxChunks) ?? this.onDetached('The buffer of a pending write');
-  }
-
-  protected onDetached(what: string): never {
-    const error = detachedError(what);
-    this.channel.abortWithLoss(error);
-    throw error;
-  }
-
   /** How much of the first queued write leaves with the ring's bytes, from the caller's own memory. */
-  private directBytes(payload: Payload | undefined): number {
-    if (payload === undefined) return 0;
-    const { port, settings } = this.channel;
-    const buffered = this.ring.length;
+  private directBytes(payload: Payload, buffered: number): number {
+    const { driver, settings } = this.channel;
     const total = Math.min(buffered + payload.remaining, MAX_SEND);
     if (settings.aligned) return Math.max(total - ((this.sent + total) % settings.writerCapacity) - buffered, 0);
-    // Once a transport has seen a write, cancelling it costs the connection. So it sees one as late as possible.
-    return port !== undefined || buffered === 0 ? total - buffered : 0;
+    return driver.gathers || buffered === 0 ? total - buffered : 0;
   }
 
-  private send(head: Operation | undefined): void {
-    const { ring, channel } = this;
-    const { port } = channel;
+  private send(payload: Payload | undefined): void {
+    const { ring } = this.buffer;
     const buffered = ring.length;
     this.checkAttached();
-    const payload = head?.payload;
-    const direct = this.directBytes(payload);
-    if (port !== undefined && direct === 0) {
-      this.onSent(port.send(ring.block, ring.start, buffered));
-      return;
+    const direct = payload === undefined ? 0 : this.directBytes(payload, buffered);
+    const result = this.channel.driver.send(ring, payload, direct);
+    if (result === WOULD_BLOCK) {
+      this.waitingFor = 'room';
+    } else if (typeof result === 'number') {
+      this.advance(result, buffered);
+    } else {
+      if (direct > 0) this.queue?.advance(0);
+      this.waitForOutcome(result, (count) => this.advance(count, buffered));
     }
-    if (port === undefined) payload?.copyPooledChunks();
-    const chunks = payload === undefined ? [] : this.chunksOf(payload, direct);
-    if (buffered > 0) chunks.unshift(ring.view(buffered));
-    const offered = chunks.reduce((total, chunk) => total + chunk.length, 0);
-    if (port !== undefined) {
-      if (this.advance(port.sendChunks(chunks, offered), buffered) < offered) this.waitingFor = 'port';
-      return;
-    }
-    if (head !== undefined && direct > 0) head.started = true;
-    if (buffered > 0) ring.pinned = true;
-    this.waitForTransport(
-      attempt(() => (channel.transport as Transport).writeSome(chunks)),
-      (count) => {
-        checkCount(count, 'writeSome', 1, offered);
-        channel.moved += this.advance(count, buffered);
-      },
-    );
   }
 
-  /** The transport took `count` bytes, of which up to `buffered` were the ring's and the rest the first write's. */
-  private advance(count: number, buffered: number): number {
-    const { ring, queue } = this;
+  /** The driver took `count` bytes, of which up to `buffered` were the ring's and the rest the first write's. */
+  private advance(count: number, buffered: number): void {
+    const { ring } = this.buffer;
     this.sent += count;
     this.burst += Math.max(count, MIN_SEND_COST);
     ring.consume(Math.min(count, buffered));
     if (ring.length === 0) this.draining = false;
-    if (count > buffered && queue?.head !== undefined) {
-      queue.head.started = true;
-      queue.head.payload?.advance(count - buffered);
-      queue.bytes -= count - buffered;
-    }
-    return count;
+    if (count > buffered) this.queue?.advance(count - buffered);
   }
 
-  private waitForTransport<Result>(call: Promise<Result>, onDone: (result: Result) => void): void {
-    this.waitingFor = 'transport';
+  private waitForOutcome<Result>(call: Promise<Result>, onDone: (result: Result) => void): void {
+    this.waitingFor = 'outcome';
     const settle = (): boolean => {
       this.waitingFor = undefined;
-      this.ring.pinned = this.reserved;
-      return !this.halted;
+      this.buffer.ring.setPinned(this.buffer.reservedInPlace);
+      return !this.channel.state.halted;
     };
-    Promise.resolve(call)
-      .then((result) => {
+    call.then(
+      (result) => {
         if (!settle()) return;
         onDone(result);
         this.pump();
-      })
-      .catch((error: unknown) => {
-        if (settle()) this.channel.onOutputError(asFailure(error));
-      });
+      },
+      (error: unknown) => settle() && this.channel.apply('outputFailed', asFailure(error)),
+    );
   }
 
   private yieldTurn(): void {

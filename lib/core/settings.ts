@@ -1,4 +1,5 @@
 import { duration, integer, limit, ofType, type Rules } from '../validate';
+import type { ActiveTimeout, LifecycleEvent } from './lifecycle';
 
 /** Options of every connection. Times are in milliseconds, and 0 turns a timeout off. */
 export interface DuplexerOptions {
@@ -29,8 +30,6 @@ export interface Settings {
   readonly closeTimeout: number;
   /** Full writes end on multiples of the writer's capacity. */
   readonly aligned: boolean;
-  /** Only one direction is ours, so neither the other's end nor a failure releases the transport. */
-  readonly oneWay: boolean;
 }
 
 export const MAX_CAPACITY: number = 64 << 20;
@@ -56,6 +55,36 @@ export function settingsFrom(options: DuplexerOptions = {}): Settings {
     halfOpenTimeout: options.halfOpenTimeout ?? 60_000,
     closeTimeout: options.closeTimeout ?? 30_000,
     aligned: false,
-    oneWay: false,
   };
+}
+
+/** How long nothing may move, and what happens then. */
+interface Limit {
+  readonly time: number;
+  readonly event: LifecycleEvent;
+  readonly message: string;
+}
+
+/** How long a driver whose output has failed may take over each piece of the input that it still holds. */
+const SALVAGE: Limit = { time: 100, event: 'failed', message: 'The rest of the input did not come' };
+const TIMEOUTS = {
+  none: [],
+  idle: ['idleTimeout'],
+  'half-open': ['idleTimeout', 'halfOpenTimeout'],
+  close: ['closeTimeout'],
+  any: ['idleTimeout', 'halfOpenTimeout', 'closeTimeout'],
+} as const;
+
+/** The shortest of the timeouts that apply, unless all of them are off. */
+export function limitOf(timeout: ActiveTimeout, settings: Settings): Limit | undefined {
+  if (timeout === 'salvage') return SALVAGE;
+  let name;
+  for (const each of TIMEOUTS[timeout]) {
+    if (settings[each] > 0 && (name === undefined || settings[each] < settings[name])) name = each;
+  }
+  if (name === undefined) return undefined;
+  const time = settings[name];
+  return name === 'closeTimeout'
+    ? { time, event: 'broken', message: `The close made no progress for ${time} ms (${name})` }
+    : { time, event: 'failed', message: `Nothing moved for ${time} ms (${name})` };
 }

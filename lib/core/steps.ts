@@ -43,12 +43,9 @@ export function chunk(reader: Reader): Outcome<Buffer | null> {
 
 /** `targets` is not empty, and neither was any of them when the read began. */
 export function into(reader: Reader, targets: readonly Uint8Array[]): Outcome<number> {
-  const { ring, targetFilled } = reader;
-  if (targetFilled > 0) {
-    reader.targetFilled = 0;
-    reader.position += targetFilled;
-    return targetFilled;
-  }
+  const { ring } = reader;
+  const bypassed = reader.takeBypassed();
+  if (bypassed > 0) return bypassed;
   if (targets.some((target) => target.length === 0)) throw typeError('The target was detached during the read');
   let total = 0;
   for (const target of targets) {
@@ -58,9 +55,7 @@ export function into(reader: Reader, targets: readonly Uint8Array[]): Outcome<nu
   }
   if (total > 0 || reader.exhausted()) return total;
   const first = targets[0] as Uint8Array;
-  if (first.length >= reader.capacity && targets.length === 1) {
-    reader.target = reader.windowEnd === undefined ? first : first.subarray(0, reader.windowEnd - reader.position);
-  }
+  if (first.length >= reader.capacity && targets.length === 1) reader.bypassRing(first);
   return WAIT;
 }
 
@@ -104,7 +99,7 @@ function find(reader: Reader, delimiter: number | Uint8Array, limit: number): Ou
   const index = indexOf(block, delimiter, start + reader.scanned, start + Math.min(available, limit));
   if (index >= 0) return index - start + size;
   if (available > limit) throw limitError('No delimiter came within', limit);
-  reader.scanned = Math.max(0, available - size + 1);
+  reader.ruleOut(Math.max(0, available - size + 1));
   return reader.exhausted() ? available : WAIT;
 }
 
@@ -149,7 +144,7 @@ export function line(reader: Reader, { limit, encoding }: LineFormat): Outcome<s
     reader.consume(cache.taken);
     return cached;
   }
-  if (cache !== undefined && reader.position >= cache.end) reader.lineCache = undefined;
+  if (cache !== undefined && reader.position >= cache.end) reader.cacheLines(undefined);
   const length = find(reader, LF, limit);
   if (length === WAIT) return WAIT;
   if (length === 0) return null;
@@ -157,7 +152,7 @@ export function line(reader: Reader, { limit, encoding }: LineFormat): Outcome<s
   const text = decodeLine(ring.block, ring.start, ring.start + length, encoding, reader.position);
   reader.consume(length);
   if (length <= SHORT_LINE && ring.length >= 2 * length && reader.position >= (cache?.end ?? -Infinity)) {
-    reader.lineCache = new LineCache(ring.view(ring.length), reader.position);
+    reader.cacheLines(new LineCache(ring.view(ring.length), reader.position));
   }
   return text;
 }

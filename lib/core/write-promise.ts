@@ -15,8 +15,7 @@ export class WritePromise<Result> extends Promise<Result> {
     executor: (resolve: (result: Result) => void, reject: (reason: unknown) => void) => void,
   ): WritePromise<Result> {
     const promise = new WritePromise<Result>(executor);
-    promise.catch(ignore);
-    promise.observed = false;
+    void Promise.prototype.then.call(promise, undefined, ignore);
     return promise;
   }
 

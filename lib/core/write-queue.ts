@@ -1,4 +1,5 @@
 import type { Payload } from '../bytes/payload';
+import { onAbort } from '../cancel';
 import { ignore } from '../errors';
 import { WritePromise } from './write-promise';
 
@@ -11,8 +12,6 @@ export class Operation<Result = unknown> {
   next: Operation | undefined;
   signal: AbortSignal | undefined;
   stopListening: () => void = ignore;
-  /** Whether the transport has been shown any of the payload. */
-  started = false;
   resolve!: (result: Result) => void;
   reject!: (reason: unknown) => void;
   readonly promise: WritePromise<Result> = WritePromise.create((resolve, reject) => {
@@ -26,6 +25,13 @@ export class Operation<Result = unknown> {
     readonly room: number = 0,
     readonly action: () => Result | Promise<void> | undefined = () => undefined,
   ) {}
+
+  /** It could not be done at once. */
+  wait(signal: AbortSignal | undefined, cancel: (reason: unknown) => void): void {
+    this.payload?.copyPooledChunks();
+    this.signal = signal;
+    this.stopListening = onAbort(signal, cancel);
+  }
 }
 
 /** Operations in call order. */
@@ -33,6 +39,8 @@ export class WriteQueue {
   head: Operation | undefined;
   /** Unsent bytes of all queued writes. */
   bytes = 0;
+  /** Whether the driver has been shown any of the first write. */
+  headStarted = false;
   private tail: Operation | undefined;
   private length = 0;
 
@@ -57,8 +65,17 @@ export class WriteQueue {
     return operation === this.head || operation.previous !== undefined;
   }
 
+  /** The driver has taken `count` bytes of the first write. */
+  advance(count: number): void {
+    this.headStarted = true;
+    this.head?.payload?.advance(count);
+    this.bytes -= count;
+  }
+
   remove(operation: Operation): void {
+    if (!this.includes(operation)) return;
     const { previous, next } = operation;
+    if (previous === undefined) this.headStarted = false;
     if (previous === undefined) this.head = next;
     else previous.next = next;
     if (next === undefined) this.tail = previous;

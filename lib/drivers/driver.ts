@@ -1,95 +1,110 @@
-import type { Transport } from '../transport/transport';
+import type { Payload } from '../bytes/payload';
+import type { Pool } from '../bytes/pool';
+import type { Ring } from '../bytes/ring';
 
-/** What `receive` returns when there is nothing to read yet. */
+/** Nothing could be moved. `onReadable` or `onWritable` follows. */
 export const WOULD_BLOCK = -1;
+/** A read has begun. `onReceived` or `onReceiveFailed` follows, and then `onReadable` unless it was cancelled. */
+export const PENDING = -2;
 
-/** The method by which a transport offers its port. */
-export const kPort: unique symbol = Symbol('port');
+/** The method by which a transport offers a driver of its own. */
+export const kDriver: unique symbol = Symbol('driver');
 
-/** Takes one transfer from each of many ports, to make them back to back. */
-export interface Batch {
-  add(memory: Uint8Array, offset: number, length: number): void;
-}
-
-export interface PortReader {
-  /** May add room for input. `onReceived` then follows, before anything else happens. */
-  offerRoom(batch: Batch): void;
-  onReceived(count: number): void;
+export interface DriverReader {
+  readonly capacity: number;
+  /** For a driver that reads many connections in a batch: the empty ring of a waiting read. `onReadable` follows. */
+  ringToFill(): Ring | undefined;
   onReadable(): void;
+  /** `bytes` is valid only during the call, and empty at the end of the input. */
+  onReceived(bytes: Uint8Array): void;
+  onReceiveFailed(error: unknown): void;
 }
 
-export interface PortWriter {
-  /** May add buffered output. `onSent` then follows, before anything else happens. */
-  offerBytes(batch: Batch): void;
+export interface DriverWriter {
+  /** For a driver that writes many connections in a batch: a ring that is due. `onSent` and `onTurnEnd` follow. */
+  ringToSend(): Ring | undefined;
   onSent(count: number): void;
   onTurnEnd(): void;
   onWritable(): void;
 }
 
-/** The owner of a port. It is called from the event loop, never from inside one of its own calls. */
-export interface PortClient {
-  /** Whether any call is waiting on the port. */
+/** The owner of a driver. It is called from the event loop, never from inside one of its own calls. */
+export interface DriverClient {
+  /** Whether any call is waiting on the driver. */
   readonly busy: boolean;
-  readonly reader: PortReader;
-  readonly writer: PortWriter;
+  readonly reader: DriverReader;
+  readonly sender: DriverWriter;
   /** The peer has ended its output. Some of it may be unread. */
   onPeerEnded(): void;
-  /** The port has failed and released itself. Input that came first can still be received. */
+  /** Nothing more can be sent, but input may still be on its way. */
+  onOutputFailed(error: unknown): void;
+  /** The driver has failed and released itself. Input that came first can still be received. */
   onFailed(error: unknown): void;
   close(): Promise<void>;
   dispose(): Promise<void>;
   abort(reason?: unknown): void;
 }
 
-/**
- * The fast path of a transport that can be tried without waiting. The kernel reads and writes the caller's
- * memory during a call and never after it, so a port needs no promise, copy or pinned memory.
- */
-export interface Port extends Pick<Transport, 'end' | 'abort'> {
+/** All that the core knows of what lies below it. A call that moves bytes throws once the driver has failed. */
+export interface Driver {
+  /** The memory that its rings use. */
+  readonly pool: Pool;
+  /** Whether input is worth taking in before a read asks for it. */
+  readonly readsAhead: boolean;
+  /** Whether a write is worth sending together with the ring. Not if offering it keeps it from being cancelled. */
+  readonly gathers: boolean;
+  /** Whether it keeps the process alive while it is open. Otherwise the timers of a waiting call have to. */
+  readonly holdsProcess: boolean;
+  /** Any number that changes when bytes move. */
   readonly progress: number;
-  /** Bytes handed to the kernel. */
   readonly bytesWritten: number;
-  /** Whether the port failed before the peer had acknowledged all that was sent. */
+  /** After a failure: whether bytes that it had taken may not have arrived. */
   readonly lostOutput: boolean;
   /** Whether the output has ended, perhaps under an earlier owner. */
   readonly outputEnded: boolean;
 
   /** Makes `client` the owner. Throws `ERR_BUSY` if there is another. */
-  attach(client: PortClient): void;
+  attach(client: DriverClient): void;
+  /** Throws `ERR_BUSY` while a read is pending. */
   detach(): void;
 
-  /** False if `receive` is sure to block. `onReadable` then follows. */
-  mayHaveInput(): boolean;
-  /** Returns a count, 0 at the end, or `WOULD_BLOCK`, after which `onReadable` follows. */
-  receive(target: Uint8Array, offset: number, length: number): number;
-  /** Holds `onReadable` back until `receive` next would block. */
+  /** Adds up to `room` bytes to the ring. Returns a count, 0 at the end, `WOULD_BLOCK` or `PENDING`. */
+  receive(ring: Ring, room: number): number;
+  /** The same into a caller's memory. A pending read that may be cancelled takes `room` bytes elsewhere instead. */
+  receiveInto(target: Uint8Array, room: number, cancellable: boolean): number;
+  /** Holds `onReadable` back until the next `receive`. */
   pauseInput(): void;
-  /** Drops all input from now on. */
+  /** Cancels the pending read, if there is one, and resolves once that has settled. It loses no bytes. */
+  cancelReceive(): Promise<void> | undefined;
+  /** Drops all input from now on, so that the peer is never left blocked on what it sends. */
   discardInput(): void;
-  /** Discards input, and tells the peer so where the protocol can. */
+  /** Discards input while the output goes on, and tells the peer so where the protocol can. */
   endInput(): void;
 
-  /** Returns the count taken. If that is short, `onWritable` follows. */
-  send(source: Uint8Array, offset: number, length: number): number;
-  sendChunks(chunks: readonly Uint8Array[], length: number): number;
+  /**
+   * Offers the ring's bytes and then `count` of the payload's, and consumes neither. Returns how many were taken, or
+   * `WOULD_BLOCK`; or a promise of the count, and then the ring is pinned.
+   */
+  send(ring: Ring, payload: Payload | undefined, count: number): number | Promise<number>;
   /** Calls the writer's `onTurnEnd` before the event loop next sleeps. */
   sendAtTurnEnd(): void;
+  /** Pushes out what the driver itself holds back, if it ever does. */
+  readonly flush?: (() => Promise<void>) | undefined;
+  end(): Promise<void>;
 
   /**
-   * Passes input straight to `sink`, out of JavaScript's sight, until the input ends or anything goes wrong on
-   * either side. It never rejects: what it did not pass on, `receive` gives next, with the end or the error.
+   * Passes input straight to `sink` for as long as it can, which may be not at all. It never rejects: what it did not
+   * pass on, `receive` gives next, with the end or the error.
    */
-  forwardTo(sink: Port): Promise<void>;
-  /** Resolves once a reset can no longer destroy what was sent, or the port is released. */
+  forwardTo(sink: Driver): Promise<void>;
+  /** Resolves once a reset can no longer destroy what was sent, or the driver is released. */
   delivered(): Promise<void>;
-  /** Like the transport's, but unless input is being discarded it can still be received afterwards. */
+  /** Delivers the output and releases the driver. Unless input is being discarded it can still be received. */
   close(): Promise<void>;
-  /** Shuts both directions and releases the port without waiting for the peer. */
+  /** Like `close`, but it does not wait for the peer. It may cut a `close` short. */
   closeAtOnce(): Promise<void>;
+  /** Releases the driver and resets the peer, unless `isGivingUp(reason)` and the output is complete. */
+  abort(reason?: unknown): void;
   /** Like `abort`, but input that has arrived can still be received. */
   fail(error: unknown): void;
-}
-
-export function portOf(transport: object): Port | undefined {
-  return (transport as { [kPort]?: () => Port })[kPort]?.();
 }

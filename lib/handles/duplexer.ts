@@ -1,16 +1,17 @@
 import type { WaitOptions } from '../cancel';
 import { Channel } from '../core/channel';
 import { duplexerRules, settingsFrom, type DuplexerOptions, type Settings } from '../core/settings';
+import { driverOf } from '../drivers/transport-driver';
+import { codedError } from '../errors';
 import { checkTransport, type Transport } from '../transport/transport';
 import { checkOptions } from '../validate';
-import { OwnedReadHalf, OwnedWriteHalf } from './halves';
 import { lendReader, lendWriter, type LeasedReader, type LeasedWriter, type LendOptions } from './loans';
 import { Reading } from './reading';
 import { intoInner, intoParts, type Parts, type Unwrapped } from './unwrap';
 import { Writing } from './writing';
 
 /* eslint-disable @typescript-eslint/no-unsafe-declaration-merging, @typescript-eslint/no-empty-object-type --
-   A class has one parent. The other's methods are copied at the end of this file. */
+   A class has one parent. The other's methods are copied below it. */
 export interface BufDuplexer<Inner extends Transport = Transport> extends Writing<Inner> {}
 
 /** A buffered two-way connection over any `Transport`, which it owns. */
@@ -22,7 +23,7 @@ export class BufDuplexer<Inner extends Transport = Transport> extends Reading<In
   constructor(transport: Inner, options?: DuplexerOptions, checked?: Settings) {
     if (checked === undefined) checkTransport(transport, 'The transport');
     checkOptions(options, duplexerRules);
-    super(new Channel(transport, checked ?? settingsFrom(options)), transport);
+    super(new Channel(driverOf(transport), checked ?? settingsFrom(options)), transport);
   }
 
   /**
@@ -65,4 +66,57 @@ export class BufDuplexer<Inner extends Transport = Transport> extends Reading<In
 
 for (const [name, member] of Object.entries(Object.getOwnPropertyDescriptors(Writing.prototype))) {
   if (name !== 'constructor') Object.defineProperty(BufDuplexer.prototype, name, member);
+}
+
+/** The reading half of a split connection. Closing it releases the whole connection. */
+export class OwnedReadHalf<Inner extends Transport = Transport> extends Reading<Inner> {
+  /** @internal */
+  constructor(
+    private readonly whole: BufDuplexer<Inner>,
+    private readonly twin: OwnedWriteHalf<Inner>,
+  ) {
+    super(whole.channel, whole.inner);
+  }
+
+  /** Whether both halves came from one `split()`. */
+  isPairOf(writer: OwnedWriteHalf): boolean {
+    return writer === this.twin;
+  }
+
+  /**
+   * Gives the duplexer back; I/O on the halves is then `ERR_MOVED`. Throws `ERR_NOT_A_PAIR`, leaving both halves
+   * usable, or `ERR_MOVED` if they were reunited already.
+   */
+  reunite(writer: OwnedWriteHalf<Inner>): BufDuplexer<Inner> {
+    if (!this.isPairOf(writer)) throw codedError('ERR_NOT_A_PAIR', 'These halves did not come from one split()');
+    this.usable();
+    this.role = 'moved';
+    writer.setRole('moved');
+    this.whole.setRole('owner');
+    return this.whole;
+  }
+
+  /**
+   * Lends the input out; this half's reads wait until the loan is finished. Loans are served in order. Rejects with
+   * `ERR_BUSY` while a read waits, `ERR_CLOSED` or `ERR_MOVED`. Cancelling gives up the place in line.
+   */
+  lend(options?: LendOptions): Promise<LeasedReader<Inner>> {
+    return lendReader(this, options);
+  }
+}
+
+/** The writing half of a split connection. Closing it releases the whole connection. */
+export class OwnedWriteHalf<Inner extends Transport = Transport> extends Writing<Inner> {
+  /** Whether both halves came from one `split()`. */
+  isPairOf(reader: OwnedReadHalf): boolean {
+    return reader instanceof OwnedReadHalf && reader.isPairOf(this);
+  }
+
+  /**
+   * Lends the output out; this half's writes wait until the loan is finished. Loans are served in order. Rejects
+   * where `write` would. Cancelling gives up the place in line.
+   */
+  lend(options?: WaitOptions): Promise<LeasedWriter<Inner>> {
+    return lendWriter(this, options);
+  }
 }

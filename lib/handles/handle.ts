@@ -6,6 +6,9 @@ import { checkOptions, oneOf } from '../validate';
 /** The directions that `shutdown` ends. */
 export type Direction = 'read' | 'write' | 'both';
 
+/** @internal An `owner` waits for loans, a `loan` does not, and a `moved` handle can only close. */
+export type Role = 'owner' | 'loan' | 'moved';
+
 const checkDirection = oneOf('read', 'write', 'both');
 
 /** What every handle on a connection can do: end it. All these calls may be made any number of times. */
@@ -14,14 +17,12 @@ export abstract class Handle<Inner> implements AsyncDisposable {
   readonly inner: Inner;
   /** @internal */
   readonly channel: Channel;
-  /**
-   * An `owner` waits for loans, a `loan` does not, and a `moved` handle can only close.
-   * @internal
-   */
-  role: 'owner' | 'loan' | 'moved' = 'owner';
+  /** @internal */
+  role: Role;
 
   /** @internal */
-  constructor(channel: Channel, inner: Inner) {
+  constructor(channel: Channel, inner: Inner, role: Role = 'owner') {
+    this.role = role;
     this.channel = channel;
     this.inner = inner;
   }
@@ -65,7 +66,7 @@ export abstract class Handle<Inner> implements AsyncDisposable {
       checkOptions(options, waitRules);
       if (direction === 'both') return this.channel.close(options?.signal, true);
       options?.signal?.throwIfAborted();
-      this.usable().endInput();
+      this.usable().apply('endInput');
       return RESOLVED;
     });
   }
@@ -90,6 +91,11 @@ export abstract class Handle<Inner> implements AsyncDisposable {
   /** `close()`, except that it does not repeat an error that an earlier call has reported. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.channel.dispose();
+  }
+
+  /** @internal */
+  setRole(role: Role): void {
+    this.role = role;
   }
 
   /** @internal */

@@ -1,7 +1,7 @@
 import { attempt, RESOLVED, signalOf, waitRules, type WaitOptions } from '../cancel';
 import { skipRest } from '../core/steps';
 import { codedError } from '../errors';
-import { FifoLock } from '../locks/fifo-lock';
+import type { FifoLock } from '../locks/fifo-lock';
 import { integer, type Rules } from '../validate';
 import type { Direction, Handle } from './handle';
 import { Reading } from './reading';
@@ -15,20 +15,20 @@ export interface LendOptions extends WaitOptions {
 const lendRules: Rules<LendOptions> = { ...waitRules, length: integer(0, Number.MAX_SAFE_INTEGER) };
 
 /** `side` has no lock once a close has taken the loan back, and that close is left to finish. */
-function poison(loan: Handle<unknown>, side: { lock: FifoLock | undefined }): void {
+function poison(loan: Handle<unknown>, side: { readonly lock: FifoLock | undefined }): void {
   if (loan.role !== 'loan') return;
-  loan.role = 'moved';
+  loan.setRole('moved');
   if (side.lock === undefined) return;
-  loan.channel.abortWithLoss(codedError('ERR_LEASE_POISONED', 'A loan was disposed of unfinished'));
+  loan.channel.apply('broken', codedError('ERR_LEASE_POISONED', 'A loan was disposed of unfinished'));
 }
 
 /** The input of a connection, on loan. Its calls are `ERR_MOVED` once it is finished, and then it closes nothing. */
 export class LeasedReader<Inner = unknown> extends Reading<Inner> implements Disposable {
   /** The bytes left of `length`, or `undefined` for a loan without one. */
   get remaining(): number | undefined {
-    const { windowEnd, position } = this.channel.reader;
+    const { loanEnd, position } = this.channel.reader;
     if (this.role !== 'loan') return 0;
-    return windowEnd === undefined ? undefined : windowEnd - position;
+    return loanEnd === undefined ? undefined : loanEnd - position;
   }
 
   /**
@@ -44,7 +44,8 @@ export class LeasedReader<Inner = unknown> extends Reading<Inner> implements Dis
     } else {
       await this.perform(skipRest, undefined, options, waitRules).catch((error: unknown) => {
         // Nothing is left that could be taken for the next message, and the lender has to learn of it too.
-        if (reader.ring.length === 0 && (reader.ended || reader.error !== undefined)) this.giveBack();
+        const { input } = this.channel.state;
+        if (reader.ring.length === 0 && input !== 'open' && input !== 'ending') this.giveBack();
         throw error;
       });
     }
@@ -76,10 +77,8 @@ export class LeasedReader<Inner = unknown> extends Reading<Inner> implements Dis
 
   private giveBack(): void {
     if (this.role !== 'loan') return;
-    const { reader } = this.channel;
     this.role = 'moved';
-    reader.windowEnd = undefined;
-    reader.lock?.release();
+    this.channel.reader.endLoan();
   }
 }
 
@@ -135,28 +134,15 @@ export class LeasedWriter<Inner = unknown> extends Writing<Inner> implements Dis
 export function lendReader<Inner>(lender: Handle<Inner>, options?: LendOptions): Promise<LeasedReader<Inner>> {
   return attempt(() => {
     const signal = signalOf(options, lendRules);
-    const length = options?.length;
-    const { reader } = lender.usable();
-    const lock = (reader.lock ??= new FifoLock(reader.deadline));
-    return lock.run(() => {
-      reader.checkIdle();
-      lock.hold();
-      reader.windowEnd = length === undefined ? undefined : reader.position + length;
-      const loan = new LeasedReader(lender.channel, lender.inner);
-      loan.role = 'loan';
-      return Promise.resolve(loan);
-    }, signal);
+    const { channel, inner } = lender;
+    return lender.usable().reader.lend(options?.length, signal, () => new LeasedReader(channel, inner, 'loan'));
   });
 }
 
 /** @internal */
 export function lendWriter<Inner>(lender: Handle<Inner>, options?: WaitOptions): Promise<LeasedWriter<Inner>> {
   return inWriteTurn(lender, options, () => {
-    const { writer } = lender.channel;
-    writer.checkOpen();
-    (writer.lock ??= new FifoLock(writer.deadline)).hold();
-    const loan = new LeasedWriter(lender.channel, lender.inner);
-    loan.role = 'loan';
-    return Promise.resolve(loan);
+    lender.channel.writer.lend();
+    return Promise.resolve(new LeasedWriter(lender.channel, lender.inner, 'loan'));
   });
 }

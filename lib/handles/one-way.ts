@@ -1,8 +1,9 @@
 import { abortable, signalOf, type WaitOptions } from '../cancel';
 import { Channel } from '../core/channel';
+import { Lifecycle } from '../core/lifecycle';
 import { duplexerRules, MAX_CAPACITY, settingsFrom, type DuplexerOptions } from '../core/settings';
-import { rangeError } from '../errors';
-import { atTurnEnd } from '../time/turn';
+import { driverOf } from '../drivers/transport-driver';
+import { closedError, rangeError } from '../errors';
 import type { Transport } from '../transport/transport';
 import { checkBytes, checkInteger, checkOptions, integer, ofType, withMethods, type Rules } from '../validate';
 import { Reading } from './reading';
@@ -37,12 +38,25 @@ const writerRules: Rules<BufWriterOptions> = {
   ...{ writerCapacity, autoFlush, maxQueuedBytes, closeTimeout },
   ...{ buffer: checkBytes, filled: integer(0, MAX_CAPACITY), aligned: ofType('boolean') },
 };
+const READ_ONLY = Lifecycle.start('open', 'foreign');
+const WRITE_ONLY = Lifecycle.start('foreign', 'open');
 const checkSource = withMethods('a readable Transport', 'readInto', 'end', 'close', 'abort');
 const checkSink = withMethods('a writable Transport', 'writeSome', 'end', 'close', 'abort');
 
-/** A one-way channel never makes the call that `inner` lacks. */
-function oneWayChannel(inner: ByteSource | ByteSink, options?: DuplexerOptions, aligned: boolean = false): Channel {
-  return new Channel(inner as Transport, { ...settingsFrom(options), aligned, oneWay: true });
+/** Only the calls of `inner` that one direction may make. Its failures are the other direction's to hear of. */
+function oneWayTransport(inner: Omit<Transport, 'readInto' | 'writeSome'> & Partial<Transport>): Transport {
+  const missing = (): Promise<never> => Promise.reject(closedError('The transport has only one direction'));
+  return {
+    readInto: (target, options) => (inner.readInto === undefined ? missing() : inner.readInto(target, options)),
+    writeSome: (chunks) => (inner.writeSome === undefined ? missing() : inner.writeSome(chunks)),
+    ...(inner.flush !== undefined && { flush: () => Promise.resolve(inner.flush?.()) }),
+    end: () => inner.end(),
+    close: () => inner.close(),
+    abort: (reason) => inner.abort(reason),
+    get progress(): number {
+      return inner.progress ?? 0;
+    },
+  };
 }
 
 /**
@@ -53,7 +67,7 @@ export class BufReader<Inner extends ByteSource = Transport> extends Reading<Inn
   constructor(inner: Inner, options?: BufReaderOptions) {
     checkSource(inner, 'The transport');
     checkOptions(options, { readerCapacity, closeTimeout });
-    super(oneWayChannel(inner, options), inner);
+    super(new Channel(driverOf(oneWayTransport(inner)), settingsFrom(options), READ_ONLY), inner);
   }
 
   /** As `BufDuplexer.intoInner`. */
@@ -82,10 +96,12 @@ export class BufWriter<Inner extends ByteSink = Transport> extends Writing<Inner
       writerCapacity(buffer.length, 'The length of option "buffer"');
       if (capacity !== buffer.length) throw rangeError('Option "writerCapacity" must be the length of "buffer"');
     }
-    super(oneWayChannel(inner, { ...options, writerCapacity: capacity, autoFlush }, aligned), inner);
-    const { writer } = this.channel;
-    if (buffer !== undefined) writer.ring.useMemory(Buffer.from(buffer.buffer, buffer.byteOffset, capacity), filled);
-    if (filled > 0 && autoFlush) atTurnEnd(writer);
+    const settings = { ...settingsFrom({ ...options, writerCapacity: capacity, autoFlush }), aligned };
+    super(new Channel(driverOf(oneWayTransport(inner)), settings, WRITE_ONLY), inner);
+    const { sender } = this.channel;
+    if (buffer !== undefined)
+      sender.buffer.ring.useMemory(Buffer.from(buffer.buffer, buffer.byteOffset, capacity), filled);
+    if (filled > 0) sender.schedule();
   }
 
   /** Like `flush`, but it leaves out the transport's own `flush`. */

@@ -5,6 +5,7 @@ import { attempt, signalOf, waitRules, type WaitOptions } from '../cancel';
 import type { Reader, Step } from '../core/reader';
 import * as steps from '../core/steps';
 import { codedError, codeOf, rangeError } from '../errors';
+import type { FifoLock } from '../locks/fifo-lock';
 import { checkBytes, checkInteger, checkOptions, limit, oneOf, toBytes, type Rules } from '../validate';
 import { Handle } from './handle';
 
@@ -159,7 +160,7 @@ export abstract class Reading<Inner> extends Handle<Inner> implements AsyncItera
    */
   consume(count: number): void {
     const { reader } = this.channel;
-    if (reader.state !== 'open') {
+    if (reader.dropsInput) {
       checkInteger(count, 'The count to consume', 0, Number.MAX_SAFE_INTEGER);
       reader.endViews();
       return;
@@ -195,15 +196,16 @@ export abstract class Reading<Inner> extends Handle<Inner> implements AsyncItera
     try {
       const signal = signalOf(options, rules);
       const { reader } = this.usable();
-      if (this.mustWait(reader)) return reader.runAfterLoan(step, argument, signal);
-      return reader.run(step, argument, signal);
+      if (!this.mustWait(reader)) return reader.run(step, argument, signal);
+      reader.deadline?.check();
+      return (reader.lock as FifoLock).run(() => reader.run(step, argument, signal), signal);
     } catch (error) {
       return Promise.reject(error);
     }
   }
 
-  private mustWait({ lock }: Reader): boolean {
-    return lock !== undefined && this.role === 'owner' && !lock.isFree;
+  private mustWait(reader: Reader): boolean {
+    return reader.isLent && this.role === 'owner';
   }
 
   private readerAtHand(): Reader {

@@ -139,8 +139,8 @@ export class UnownedWriteBuffer {
   }
 
   private get sending(): boolean {
-    const { writer, released } = this.writer.channel;
-    return writer.waitingFor !== undefined && !released;
+    const { sender, released } = this.writer.channel;
+    return sender.waiting && !released;
   }
 
   /** A write that fills the ring resolves while the ring is still on its way. By then it is partly sent. */
@@ -148,8 +148,8 @@ export class UnownedWriteBuffer {
     if (!this.sending) return;
     const { channel } = this.writer;
     const sent = channel.writer.whenSent(false);
-    if (signal?.aborted === true) channel.abortWithLoss(signal.reason);
-    await sent.finally(onAbort(signal, (reason) => channel.abortWithLoss(reason)));
+    if (signal?.aborted === true) channel.apply('broken', signal.reason);
+    await sent.finally(onAbort(signal, (reason) => channel.apply('broken', reason)));
   }
 
   private writerOver(sink: ByteSink): BufWriter<ByteSink> {

@@ -15,21 +15,19 @@ export interface Parts<Inner> extends Unwrapped<Inner> {
 /** @internal */
 export function intoParts<Inner>(handle: Handle<Inner>): Parts<Inner> {
   const { unread, unwritten } = handle.usable().detach();
-  handle.role = 'moved';
+  handle.setRole('moved');
   return { inner: handle.inner, unread, unwritten };
 }
 
 /** @internal */
 export async function intoInner<Inner>(handle: Handle<Inner>, options?: WaitOptions): Promise<Unwrapped<Inner>> {
   const signal = signalOf(options);
-  const { reader, writer } = handle.channel;
+  const { driver, reader, writer } = handle.channel;
   do {
     handle.usable().checkUnshared();
     await writer.flush(true, signal);
-    if (reader.intake?.pending === undefined || reader.waiting) continue;
-    reader.readAhead = 0;
-    reader.intake.cancel();
-    await abortable(reader.intake.pending, signal);
+    const settling = reader.waiting ? undefined : driver.cancelReceive();
+    if (settling !== undefined) await abortable(settling, signal);
   } while (writer.queuedBytes > 0);
   const { inner, unread } = intoParts(handle);
   return { inner, unread };

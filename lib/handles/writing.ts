@@ -32,7 +32,7 @@ export function inWriteTurn<Result>(
 export abstract class Writing<Inner> extends Handle<Inner> {
   /** How much output is buffered before writes wait. */
   get writerCapacity(): number {
-    return this.channel.writer.capacity;
+    return this.channel.settings.writerCapacity;
   }
 
   /** All bytes that were written and have not yet reached the transport. */
@@ -104,9 +104,10 @@ export abstract class Writing<Inner> extends Handle<Inner> {
 
   /** A copy of the ring's bytes. Throws `ERR_MOVED`. */
   writerBuffer(): Buffer {
-    const { writer } = this.usable();
-    writer.checkAttached();
-    return writer.ring.copy(writer.ring.length);
+    const { sender } = this.usable();
+    const { ring } = sender.buffer;
+    sender.checkAttached();
+    return ring.copy(ring.length);
   }
 
   /**

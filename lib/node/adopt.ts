@@ -1,7 +1,7 @@
 import { Socket as NetSocket } from 'node:net';
 import type { Duplex } from 'node:stream';
 
-import { addon } from '../addon/descriptor';
+import { selectBackend } from '../backends/select';
 import { abortable, Deferred, signalOf, waitRules, type WaitOptions } from '../cancel';
 import { duplexerRules, type Settings } from '../core/settings';
 import { closedError, codedError, ignore } from '../errors';
@@ -100,9 +100,7 @@ async function takeStream(stream: SocketStream, options: ConnectionOptions): Pro
 }
 
 function reconfigure({ channel, inner }: Connection, options: ConnectionOptions): void {
-  channel.settings = { ...channel.settings, ...defined(pick(options, duplexerRules)) } as Settings;
-  channel.reader.readAhead = channel.settings.readerCapacity;
-  channel.watchForSilence();
+  channel.configure(defined(pick(options, duplexerRules)) as Partial<Settings>);
   if (channel.released) return;
   inner.ref();
   if (options.noDelay !== undefined) inner.setNoDelay(options.noDelay);
@@ -115,7 +113,7 @@ async function take(source: Source | number, options: ConnectionOptions, signal?
     throw mustBe('The socket', 'a net.Socket or a descriptor', source);
   }
   // Where there are no native sockets, that is the reason to give, and not what the runtime's sockets lack.
-  addon();
+  selectBackend();
   checkAdoptable(source);
   while (!hasSettled(source)) {
     await settle(source, signal);

@@ -1,7 +1,7 @@
 import { Payload } from '../bytes/payload';
-import { codedError, codeOf, detachedError, ignore } from '../errors';
+import { codedError, codeOf, ignore } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
-import type { OwnedReadHalf, OwnedWriteHalf } from '../handles/halves';
+import type { OwnedReadHalf, OwnedWriteHalf } from '../handles/duplexer';
 import { clearTimeout, nextTurn, setTimeout } from '../time/timers';
 import { sizeOf } from '../transport/arguments';
 import type { Transport } from '../transport/transport';
@@ -249,7 +249,6 @@ export class SocketStream extends SocketLike {
     do {
       if (this.conn === undefined) throw codedError('ERR_STREAM_DESTROYED', 'The stream was destroyed during a write');
       const slice = payload.peek(SLICE);
-      if (slice === undefined) throw detachedError('The buffer of a pending write');
       this.idleTimer?.refresh();
       const size = sizeOf(slice);
       await this.writer.write(slice);

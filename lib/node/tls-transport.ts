@@ -4,7 +4,7 @@ import type { TLSSocket } from 'node:tls';
 import { Deferred } from '../cancel';
 import { codedError, type Address } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
-import type { OwnedReadHalf, OwnedWriteHalf } from '../handles/halves';
+import type { OwnedReadHalf, OwnedWriteHalf } from '../handles/duplexer';
 import { Socket } from '../socket/socket';
 import { nextTurn } from '../time/timers';
 import type { Transport } from '../transport/transport';
@@ -53,6 +53,8 @@ export class TlsTransport extends StreamTransport {
   readonly socket: TLSSocket;
   /** @internal Until this is set, a failure leaves the connection open, so that an alert can reach the peer. */
   established = false;
+  /** @internal As on a socket, the peer's end starts the half-open timeout with no read waiting. */
+  readonly peerEnded: Promise<void>;
   private releasing = false;
 
   /** @internal */
@@ -77,6 +79,7 @@ export class TlsTransport extends StreamTransport {
     }
     super(socket);
     this.socket = socket;
+    this.peerEnded = new Promise((resolve) => socket.once('end', resolve));
     // A server socket that no tls.Server made reports its errors only through this event.
     socket.on('_tlsError', this.fail);
     void under.closed.then(() => this.drainInput());
@@ -114,7 +117,7 @@ export class TlsTransport extends StreamTransport {
   /** @internal close_notify and the FIN have left. */
   protected override async release(): Promise<void> {
     this.releasing = true;
-    this.under.channel.layer = undefined;
+    this.under.channel.setLayer(undefined);
     try {
       await this.under.close();
     } finally {

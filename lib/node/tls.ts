@@ -84,17 +84,8 @@ function handshake(transport: TlsTransport, options: StartTlsOptions): Promise<v
 /** The timeouts move up to the new duplexer, where its own options and a relay's can change them. */
 function layerOver({ channel }: BufDuplexer, transport: TlsTransport, options: object): BufDuplexer<TlsTransport> {
   const secured = new BufDuplexer(transport, pick({ ...channel.settings, ...options }, duplexerRules));
-  const { reader, settings } = secured.channel;
-  channel.layer = secured.channel;
-  channel.settings = { ...channel.settings, idleTimeout: 0, halfOpenTimeout: 0, closeTimeout: settings.closeTimeout };
-  channel.watchForSilence();
-  // As on a socket, the peer's end starts the half-open timeout with no read waiting. All input is in memory by then.
-  const readToEnd = (): void => {
-    reader.readAhead = Infinity;
-    reader.resume();
-  };
-  if (transport.socket.readableEnded) readToEnd();
-  else transport.socket.once('end', readToEnd);
+  channel.setLayer(secured.channel);
+  channel.configure({ idleTimeout: 0, halfOpenTimeout: 0, closeTimeout: secured.channel.settings.closeTimeout });
   return secured;
 }
 

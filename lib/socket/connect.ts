@@ -1,17 +1,18 @@
 import { constants } from 'node:os';
 import { isIP, type LookupFunction } from 'node:net';
 
-import { startAttempt } from '../addon/attempt';
-import { addon } from '../addon/descriptor';
+import type { Backend } from '../backends/backend';
+import { selectBackend } from '../backends/select';
 import { onAbort, signalOf, waitRules, type WaitOptions } from '../cancel';
 import { settingsFrom } from '../core/settings';
-import { codeOf, rangeError, systemError, typeError, type Address } from '../errors';
+import type { SocketDriver } from '../drivers/socket-driver';
+import { rangeError, systemError, typeError, type Address, type CodedError } from '../errors';
 import { clearTimeout, setTimeout, Timeout } from '../time/timers';
 import { duration, mustBe, ofType, type Rules } from '../validate';
 import { captureOrigin, handOut } from './leaks';
 import { addressesOf } from './lookup';
 import { connectionRules, endpointOf, endpointRules, type ConnectionOptions, type EndpointOptions } from './options';
-import type { Connection, Socket } from './socket';
+import { Socket, type Connection } from './socket';
 
 export interface ConnectOptions extends EndpointOptions, ConnectionOptions, WaitOptions {
   /** The IP address to connect from. Default: the kernel's choice. */
@@ -46,10 +47,25 @@ async function candidatesFor(target: Address, { lookup, localAddress }: ConnectO
   return reachable.map((host) => ({ host, port: target.port }));
 }
 
+function timedOut(at: Address): CodedError {
+  return systemError(-constants.errno.ETIMEDOUT, 'connect', at);
+}
+
+/** `main`, with the error of each address if several were tried. */
+function listing(main: CodedError, errors: CodedError[]): CodedError {
+  if (errors.length < 2) return main;
+  const messages = new Set([main, ...errors].map(({ message }) => message));
+  const error = new AggregateError(errors, [...messages].join('; '));
+  return Object.assign(error, main);
+}
+
 /** The first of the target's addresses to answer. Every other attempt is closed. */
-function race(target: Address, options: ConnectOptions): Promise<Socket> {
+function race(backend: Backend, target: Address, options: ConnectOptions): Promise<SocketDriver> {
   const { signal, connectTimeout = 30_000 } = options;
   const cleanups: (() => void)[] = [];
+  /** The addresses tried so far, and how each failed. */
+  const tried = new Map<Address, CodedError | undefined>();
+  const errors = (): CodedError[] => Array.from(tried, ([remote, error]) => error ?? timedOut(remote));
   let over = false;
   return new Promise((resolve, reject) => {
     const finish = (): void => {
@@ -60,7 +76,7 @@ function race(target: Address, options: ConnectOptions): Promise<Socket> {
       finish();
       reject(error);
     };
-    const expire = (): void => fail(systemError(-constants.errno.ETIMEDOUT, 'connect', target));
+    const expire = (): void => fail(listing(timedOut(target), errors()));
     const limit = connectTimeout > 0 ? new Timeout(connectTimeout, expire) : undefined;
     let headStart: NodeJS.Timeout | undefined;
     cleanups.push(
@@ -70,22 +86,24 @@ function race(target: Address, options: ConnectOptions): Promise<Socket> {
     );
 
     const tryEach = (candidates: Address[]): void => {
-      const errors: Error[] = [];
-      const untried = [...candidates];
       const startNext = (): void => {
         clearTimeout(headStart);
-        const remote = untried.shift();
+        const remote = candidates[tried.size];
         if (over || remote === undefined) return;
-        if (untried.length > 0) headStart = setTimeout(startNext, ATTEMPT_DELAY);
-        cleanups.push(startAttempt(remote, options, { onConnected, onRefused }));
+        tried.set(remote, undefined);
+        if (tried.size < candidates.length) headStart = setTimeout(startNext, ATTEMPT_DELAY);
+        cleanups.push(
+          backend.connect(remote, options, { onConnected, onRefused: (error) => onRefused(remote, error) }),
+        );
       };
-      const onConnected = (socket: Socket): void => {
+      const onConnected = (driver: SocketDriver): void => {
         finish();
-        resolve(socket);
+        resolve(driver);
       };
-      const onRefused = (error: Error): void => {
-        if (errors.push(error) < candidates.length) startNext();
-        else fail(errors.find((each) => !UNINFORMATIVE.has(codeOf(each))) ?? error);
+      const onRefused = (remote: Address, error: CodedError): void => {
+        tried.set(remote, error);
+        if (candidates.some((each) => tried.get(each) === undefined)) startNext();
+        else fail(listing(errors().find(({ code }) => !UNINFORMATIVE.has(code)) ?? error, errors()));
       };
       startNext();
     };
@@ -96,7 +114,7 @@ function race(target: Address, options: ConnectOptions): Promise<Socket> {
 /**
  * Connects over TCP or to a Unix socket. A name's addresses are raced, and the losers closed. Rejects with a system
  * error such as `ECONNREFUSED` or `ENOTFOUND`, with `ETIMEDOUT` after `connectTimeout`, or with
- * `ERR_NO_NATIVE_SOCKETS`. Cancelling closes every attempt.
+ * `ERR_NO_NATIVE_SOCKETS`. If several addresses were tried, `errors` has the error of each. Cancelling closes every attempt.
  */
 export async function connect(options: ConnectOptions): Promise<Connection> {
   signalOf(options, connectRules);
@@ -105,10 +123,8 @@ export async function connect(options: ConnectOptions): Promise<Connection> {
   if (target.path !== undefined && options.localAddress !== undefined) {
     throw typeError('Option "localAddress" does not go with "path"');
   }
-  addon();
+  const backend = selectBackend();
   const own = { ...options };
   const origin = captureOrigin();
-  const socket = await race(target, own);
-  socket.hostname = target.host;
-  return handOut(socket, settingsFrom(own), origin);
+  return handOut(new Socket(await race(backend, target, own), target.host), settingsFrom(own), origin);
 }

@@ -1,13 +1,13 @@
-import type { SocketPort } from '../addon/native-driver';
 import { DEBUG } from '../bytes/debug';
 import type { Settings } from '../core/settings';
+import type { SocketDriver } from '../drivers/socket-driver';
 import { ignore } from '../errors';
 import { BufDuplexer } from '../handles/duplexer';
 import type { Connection, Socket } from './socket';
 
 interface Suspect {
-  /** Weak, since a failed port's error leads back to the socket through its stack. An open port is in the table. */
-  readonly port: WeakRef<SocketPort>;
+  /** Weak, since a failed driver's error leads back to the socket through its stack. An open driver is in the table. */
+  readonly driver: WeakRef<SocketDriver>;
   /** The stack at which it was opened. */
   readonly origin: string | undefined;
 }
@@ -15,19 +15,19 @@ interface Suspect {
 let leaked = 0;
 
 const registry: FinalizationRegistry<Suspect> = new FinalizationRegistry((suspect) => {
-  const port = suspect.port.deref();
-  if (port === undefined || port.fd < 0) return;
-  if (port.client?.busy === true) {
+  const driver = suspect.driver.deref();
+  if (driver === undefined || !driver.isOpen) return;
+  if (driver.client?.busy === true) {
     // Asks again after the next collection.
     registry.register({}, suspect);
     return;
   }
   leaked++;
-  process.emitWarning(`A connection (descriptor ${port.fd}) was dropped without being closed`, {
+  process.emitWarning(`A connection (descriptor ${driver.fd}) was dropped without being closed`, {
     code: 'BUFDUPLEX_LEAK',
     detail: suspect.origin ?? 'Run with BUFDUPLEX_DEBUG=1 to see where it was opened.',
   });
-  (port.client?.close() ?? port.closeAtOnce()).catch(ignore);
+  (driver.client?.close() ?? driver.closeAtOnce()).catch(ignore);
 });
 
 export function leakCount(): number {
@@ -42,6 +42,6 @@ export function captureOrigin(): string | undefined {
 /** A connection for the program to close. If it is dropped instead, it is closed when its socket is collected. */
 export function handOut(socket: Socket, settings: Settings, origin: string | undefined): Connection {
   const conn = new BufDuplexer(socket, undefined, settings);
-  registry.register(socket, { port: new WeakRef(conn.channel.port as SocketPort), origin });
+  registry.register(socket, { driver: new WeakRef(socket.driver), origin });
   return conn;
 }

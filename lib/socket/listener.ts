@@ -1,8 +1,10 @@
 import { onAbort, RESOLVED, signalOf, type WaitOptions } from '../cancel';
+import { settingsFrom, type Settings } from '../core/settings';
+import type { Acceptor } from '../drivers/socket-driver';
 import type { Address } from '../errors';
-import { Acceptor, listenRules, type ListenOptions } from './acceptor';
+import { bind, listenRules, type ListenOptions } from './bind';
 import { captureOrigin, handOut } from './leaks';
-import type { Connection } from './socket';
+import { Socket, type Connection } from './socket';
 
 interface Waiter {
   readonly origin: string | undefined;
@@ -16,8 +18,11 @@ export class Listener implements AsyncIterable<Connection>, AsyncDisposable {
   private readonly waiters = new Set<Waiter>();
 
   /** @internal */
-  constructor(private readonly acceptor: Acceptor) {
-    acceptor.onReady = () => this.serveWaiters();
+  constructor(
+    private readonly acceptor: Acceptor,
+    private readonly settings: Settings,
+  ) {
+    acceptor.onReady(() => this.serveWaiters());
   }
 
   /** Where it listens, with the port that was picked for port 0. */
@@ -82,9 +87,11 @@ export class Listener implements AsyncIterable<Connection>, AsyncDisposable {
     const { acceptor } = this;
     for (const waiter of this.waiters) {
       try {
-        const socket = acceptor.accept();
-        if (socket === undefined && acceptor.fd >= 0) return;
-        this.dismiss(waiter).resolve(socket === undefined ? null : handOut(socket, acceptor.settings, waiter.origin));
+        const driver = acceptor.accept();
+        if (driver === undefined && acceptor.isOpen) return;
+        this.dismiss(waiter).resolve(
+          driver === undefined ? null : handOut(new Socket(driver), this.settings, waiter.origin),
+        );
       } catch (error) {
         this.dismiss(waiter).reject(error);
       }
@@ -99,5 +106,6 @@ export class Listener implements AsyncIterable<Connection>, AsyncDisposable {
  */
 export async function listen(options: ListenOptions): Promise<Listener> {
   signalOf(options, listenRules);
-  return new Listener(await Acceptor.open(options));
+  const own = { ...options };
+  return new Listener(await bind(own), settingsFrom(own));
 }

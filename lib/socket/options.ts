@@ -1,5 +1,3 @@
-import { KEEP_ALIVE_SECONDS, NO_DELAY, PATH_PORT } from '../addon/addon';
-import { addon } from '../addon/descriptor';
 import { duplexerRules, type DuplexerOptions } from '../core/settings';
 import { rangeError, typeError, type Address } from '../errors';
 import { integer, ofType, type Rule, type Rules } from '../validate';
@@ -46,27 +44,4 @@ export function endpointOf({ host, port, path }: EndpointOptions = {}): Address 
   if (path === undefined && port !== undefined) return { host: host ?? '127.0.0.1', port };
   if (path !== undefined && port === undefined && host === undefined) return { path };
   throw typeError('Give either the option "port", with or without "host", or the option "path"');
-}
-
-/** An address as the addon takes it. */
-export function nameAndPort(address: Address): [string, number] {
-  return address.path === undefined ? [address.host, address.port] : [address.path, PATH_PORT];
-}
-
-/** An address as the addon gives it. */
-export function parseAddress(text: string): Address {
-  const space = text.indexOf(' ');
-  const port = Number(text.slice(0, space));
-  const name = text.slice(space + 1);
-  return port === PATH_PORT ? { path: name } : { host: name, port };
-}
-
-export function toSeconds(milliseconds: number): number {
-  return Math.ceil(milliseconds / 1000);
-}
-
-/** These fail only on a socket that has failed, which its next call reports. */
-export function applyTcpOptions(fd: number, { noDelay = true, keepAlive = 60_000 }: ConnectionOptions): void {
-  addon().setOption(fd, NO_DELAY, Number(noDelay));
-  addon().setOption(fd, KEEP_ALIVE_SECONDS, toSeconds(keepAlive));
 }

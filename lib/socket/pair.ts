@@ -1,6 +1,6 @@
-import { checked, addon } from '../addon/descriptor';
-import { SocketPort } from '../addon/native-driver';
+import { selectBackend } from '../backends/select';
 import { settingsFrom } from '../core/settings';
+import type { SocketDriver } from '../drivers/socket-driver';
 import { checkOptions } from '../validate';
 import { captureOrigin, handOut } from './leaks';
 import { connectionRules, type ConnectionOptions } from './options';
@@ -10,11 +10,7 @@ import { Socket, type Connection } from './socket';
 export function socketPair(options?: ConnectionOptions): [Connection, Connection] {
   checkOptions(options, connectionRules);
   const settings = settingsFrom(options);
-  const [first, second] = checked(addon().pair(), 'socketpair');
-  const [one, other] = [new SocketPort(first, true), new SocketPort(second, true)];
-  one.twin = other;
-  other.twin = one;
-  const wrap = (port: SocketPort): Connection =>
-    handOut(new Socket(port, { path: '' }, { path: '' }), settings, captureOrigin());
+  const wrap = (driver: SocketDriver): Connection => handOut(new Socket(driver), settings, captureOrigin());
+  const [one, other] = selectBackend().pair();
   return [wrap(one), wrap(other)];
 }

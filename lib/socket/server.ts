@@ -1,12 +1,14 @@
 import { AsyncResource } from 'node:async_hooks';
 
 import { attempt, Deferred, onAbort, RESOLVED, signalOf, waitRules, type WaitOptions } from '../cancel';
-import { closedError, codeOf, peerFaults, type Address, type CodedError } from '../errors';
+import { settingsFrom, type Settings } from '../core/settings';
+import type { Acceptor } from '../drivers/socket-driver';
+import { closedError, codeOf, givingUp, peerFaults, type Address, type CodedError } from '../errors';
 import { BufDuplexer } from '../handles/duplexer';
 import { clearTimeout, nextTurn, setTimeout } from '../time/timers';
 import { checkOptions, duration, limit, ofType, show, type Rules } from '../validate';
-import { Acceptor, listenRules, type ListenOptions } from './acceptor';
-import type { Connection, Socket } from './socket';
+import { bind, listenRules, type ListenOptions } from './bind';
+import { Socket, type Connection } from './socket';
 
 /** Serves one connection. When it settles, the socket is closed, whoever holds it; aborted, if it threw. */
 export type Handler = (conn: Connection) => unknown;
@@ -62,6 +64,7 @@ function warn(error: unknown): void {
 /** A listener that runs a handler for each connection, and sees to it that each socket is released. */
 export class Server implements AsyncDisposable {
   private readonly sockets = new Set<Socket>();
+  private readonly settings: Settings;
   private readonly maxConnections: number;
   private readonly onError: ServeOptions['onError'];
   /** The context of the call to `serve`, which every handler starts in. */
@@ -78,9 +81,10 @@ export class Server implements AsyncDisposable {
   ) {
     this.maxConnections = options.maxConnections ?? Infinity;
     this.onError = options.onError;
-    acceptor.onReady = () => this.context.runInAsyncScope(() => this.acceptAll());
+    this.settings = settingsFrom(options);
+    acceptor.onReady(this.onReady);
     // No handler runs before the caller has the server.
-    void nextTurn().then(acceptor.onReady);
+    void nextTurn().then(this.onReady);
   }
 
   /** Where it listens, with the port that was picked for port 0. */
@@ -128,14 +132,17 @@ export class Server implements AsyncDisposable {
     return this;
   }
 
+  private readonly onReady = (): void => this.context.runInAsyncScope(() => this.acceptAll());
+
   private acceptAll(): void {
     const { acceptor } = this;
     try {
       while (this.sockets.size < this.maxConnections) {
-        const socket = acceptor.accept();
-        if (socket === undefined) return;
+        const driver = acceptor.accept();
+        if (driver === undefined) return;
+        const socket = new Socket(driver);
         this.sockets.add(socket);
-        const conn = new BufDuplexer(socket, undefined, acceptor.settings);
+        const conn = new BufDuplexer(socket, undefined, this.settings);
         // A microtask gives the handler a context of its own, and keeps it out of a half-delivered batch of events.
         void RESOLVED.then(() => this.run(conn));
       }
@@ -172,11 +179,11 @@ export class Server implements AsyncDisposable {
     const wasFull = this.sockets.size === this.maxConnections;
     this.sockets.delete(socket);
     if (this.sockets.size === 0) this.drained?.resolve(undefined);
-    if (wasFull) this.acceptor.onReady();
+    if (wasFull) this.onReady();
   }
 
   private evictAll(): void {
-    for (const socket of this.sockets) socket.abort((this.eviction ??= closedError('The server has closed')));
+    for (const socket of this.sockets) socket.abort((this.eviction ??= givingUp(closedError('The server has closed'))));
     this.sockets.clear();
     this.drained?.resolve(undefined);
   }
@@ -195,5 +202,5 @@ export async function serve(options: ServeOptions, handler: Handler): Promise<Se
   signalOf(options, serveRules);
   ofType('function')(handler, 'The handler');
   const own = { ...options };
-  return new Server(await Acceptor.open(own), handler, own);
+  return new Server(await bind(own), handler, own);
 }

@@ -1,20 +1,18 @@
-import { KEEP_ALIVE_SECONDS, NO_DELAY, RECEIVE_BUFFER_SIZE, SEND_BUFFER_SIZE, USER_TIMEOUT } from '../addon/addon';
-import { checked, addon } from '../addon/descriptor';
-import type { SocketPort } from '../addon/native-driver';
 import { attempt, type WaitOptions } from '../cancel';
 import { settingsFrom, type Settings } from '../core/settings';
-import { kPort, type PortClient } from '../drivers/driver';
+import { kDriver, type DriverClient } from '../drivers/driver';
+import type { SocketDriver, SocketOption } from '../drivers/socket-driver';
 import { closedError, type Address } from '../errors';
 import { BufDuplexer } from '../handles/duplexer';
 import type { Transport } from '../transport/transport';
 import { checkInteger, duration, ofType } from '../validate';
-import { checkKeepAlive, parseAddress, toSeconds } from './options';
+import { checkKeepAlive } from './options';
 
 /** A buffered connection over a native socket. */
 export type Connection = BufDuplexer<Socket>;
 
-/** Every read and write is as large as these rings, and so bypasses them. */
-const UNBUFFERED: Settings = settingsFrom({ readerCapacity: 1, writerCapacity: 1, halfOpenTimeout: 0 });
+/** Every read and write is at least as large as these rings, and so bypasses them. */
+const UNBUFFERED: Settings = settingsFrom({ readerCapacity: 0, writerCapacity: 1, halfOpenTimeout: 0 });
 const MAX_KERNEL_BUFFER = 2 ** 30;
 
 /**
@@ -22,75 +20,70 @@ const MAX_KERNEL_BUFFER = 2 ** 30;
  * `ERR_BUSY`, and `close` and `abort` go through that owner. The setters throw `ERR_CLOSED` after the release.
  */
 export class Socket implements Transport, AsyncDisposable {
-  /**
-   * The name that was given to `connect`.
-   * @internal
-   */
-  hostname: string | undefined;
   /** Serves this socket's own calls while it has no other owner. */
   private unbuffered: Connection | undefined;
 
   /** @internal */
   constructor(
-    private readonly port: SocketPort,
-    private local: Address | string,
-    private remote: Address | string,
+    /** @internal */
+    readonly driver: SocketDriver,
+    /**
+     * The name that was given to `connect`.
+     * @internal
+     */
+    readonly hostname?: string,
   ) {}
 
   /** The descriptor, which stays the library's; -1 once released. */
   get fd(): number {
-    return this.port.fd;
+    return this.driver.fd;
   }
 
   get localAddress(): Address {
-    if (typeof this.local === 'string') this.local = parseAddress(this.local);
-    return { ...this.local };
+    return { ...this.driver.localAddress };
   }
 
   get remoteAddress(): Address {
-    if (typeof this.remote === 'string') this.remote = parseAddress(this.remote);
-    return { ...this.remote };
+    return { ...this.driver.remoteAddress };
   }
 
   /** Bytes taken from the kernel, apart from those that were discarded. */
   get bytesRead(): number {
-    this.port.updateCounts();
-    return this.port.bytesRead;
+    return this.driver.bytesRead;
   }
 
   /** Bytes handed to the kernel. */
   get bytesWritten(): number {
-    this.port.updateCounts();
-    return this.port.bytesWritten;
+    return this.driver.bytesWritten;
   }
 
   /** @internal */
   get progress(): number {
-    return this.port.progress;
+    return this.driver.progress;
   }
 
   /** Makes the socket keep the process alive, as it does at first. */
   ref(): this {
-    this.port.setReferenced(true);
+    this.driver.setReferenced(true);
     return this;
   }
 
   /** Lets the process exit while the socket is open. */
   unref(): this {
-    this.port.setReferenced(false);
+    this.driver.setReferenced(false);
     return this;
   }
 
   /** See the option `noDelay`. Does nothing on a Unix socket. */
   setNoDelay(noDelay: boolean = true): this {
     ofType('boolean')(noDelay, 'noDelay');
-    return this.setTcpOption(NO_DELAY, Number(noDelay));
+    return this.setTcpOption('noDelay', Number(noDelay));
   }
 
   /** See the option `keepAlive`. Does nothing on a Unix socket. */
   setKeepAlive(milliseconds: number): this {
     checkKeepAlive(milliseconds, 'The keep-alive time');
-    return this.setTcpOption(KEEP_ALIVE_SECONDS, toSeconds(milliseconds));
+    return this.setTcpOption('keepAlive', milliseconds);
   }
 
   /**
@@ -99,19 +92,19 @@ export class Socket implements Transport, AsyncDisposable {
    */
   setUserTimeout(milliseconds: number): this {
     duration(milliseconds, 'The user timeout');
-    return this.setTcpOption(USER_TIMEOUT, milliseconds);
+    return this.setTcpOption('userTimeout', milliseconds);
   }
 
   /** Fixes the size of the kernel's receive buffer, within the system's bounds. */
   setReceiveBufferSize(bytes: number): this {
     checkInteger(bytes, 'The buffer size', 1, MAX_KERNEL_BUFFER);
-    return this.setOption(RECEIVE_BUFFER_SIZE, bytes);
+    return this.setOption('receiveBufferSize', bytes);
   }
 
   /** Fixes the size of the kernel's send buffer, within the system's bounds. */
   setSendBufferSize(bytes: number): this {
     checkInteger(bytes, 'The buffer size', 1, MAX_KERNEL_BUFFER);
-    return this.setOption(SEND_BUFFER_SIZE, bytes);
+    return this.setOption('sendBufferSize', bytes);
   }
 
   /** Fails and is cancelled like `BufDuplexer.readInto`. */
@@ -144,31 +137,27 @@ export class Socket implements Transport, AsyncDisposable {
   }
 
   /** @internal */
-  [kPort](): SocketPort {
-    if (this.unbuffered !== undefined) this.port.putBack(this.unbuffered.intoParts().unread);
+  [kDriver](): SocketDriver {
+    if (this.unbuffered !== undefined) this.driver.putBack(this.unbuffered.intoParts().unread);
     this.unbuffered = undefined;
-    return this.port;
+    return this.driver;
   }
 
   private direct(): Connection {
-    if (this.unbuffered === undefined) {
-      this.unbuffered = new BufDuplexer<Socket>(this, undefined, UNBUFFERED);
-      this.unbuffered.channel.reader.readAhead = 0;
-    }
-    return this.unbuffered;
+    return (this.unbuffered ??= new BufDuplexer<Socket>(this, undefined, UNBUFFERED));
   }
 
-  private owner(): PortClient {
-    return this.port.client ?? this.direct().channel;
+  private owner(): DriverClient {
+    return this.driver.client ?? this.direct().channel;
   }
 
-  private setTcpOption(option: number, value: number): this {
-    return this.port.isUnix && this.fd >= 0 ? this : this.setOption(option, value);
+  private setTcpOption(option: SocketOption, value: number): this {
+    return this.driver.isUnix && this.driver.isOpen ? this : this.setOption(option, value);
   }
 
-  private setOption(option: number, value: number): this {
-    if (this.fd < 0) throw closedError();
-    checked(addon().setOption(this.fd, option, value), 'setsockopt');
+  private setOption(option: SocketOption, value: number): this {
+    if (!this.driver.isOpen) throw closedError();
+    this.driver.setOption(option, value);
     return this;
   }
 }

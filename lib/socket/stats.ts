@@ -1,6 +1,5 @@
-import { loadedAddon, openDescriptors } from '../addon/descriptor';
-import { usage } from '../bytes/pool';
-import { Acceptor } from './acceptor';
+import { selectedBackend } from '../backends/select';
+import { heapPool } from '../bytes/pool';
 import { leakCount } from './leaks';
 
 /** What the library holds in this thread. */
@@ -20,15 +19,13 @@ export interface Stats {
 
 /** Counts what the library holds in this thread. It never fails. */
 export function stats(): Stats {
-  const descriptors = openDescriptors();
-  const listeners = descriptors.filter((descriptor) => descriptor instanceof Acceptor).length;
-  const [pipes, lentBytes, spareBytes] = loadedAddon()?.usage() ?? [0, 0, 0];
+  const { sockets = 0, listeners = 0, pipes = 0, lentBytes = 0, spareBytes = 0 } = selectedBackend()?.usage() ?? {};
   return {
-    sockets: descriptors.length - listeners,
+    sockets,
     listeners,
     pipes,
-    ringBytes: usage.borrowed + lentBytes,
-    pooledBytes: usage.pooled + spareBytes,
+    ringBytes: heapPool.lentBytes + lentBytes,
+    pooledBytes: heapPool.spareBytes + spareBytes,
     leaked: leakCount(),
   };
 }

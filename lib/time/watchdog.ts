@@ -1,10 +1,10 @@
-import { clearInterval, now, setInterval } from './timers';
+import { clearTimeout, now, setTimeout } from './timers';
 import { atTurnEnd, type TurnTask } from './turn';
 
-const SAMPLES_PER_TIMEOUT = 16;
+const SAMPLES_PER_TIMEOUT = 5;
 const MIN_SAMPLE_INTERVAL = 10;
-/** After the event loop was blocked, waiting I/O gets this many turns to show that the peer was not silent. */
-const MIN_STILL_SAMPLES = 3;
+/** After the event loop was blocked, waiting I/O gets this many short waits to show that the peer was not silent. */
+const SECOND_LOOKS = 2;
 
 export interface Watched {
   /** Any number that changes when bytes move. */
@@ -34,21 +34,20 @@ export class Watchdog implements TurnTask {
     if (this.stopped) return;
     let seen = this.subject.progress;
     let seenAt = now();
-    let stillSamples = 0;
+    let looks = 0;
+    const interval = Math.max(MIN_SAMPLE_INTERVAL, this.timeout / SAMPLES_PER_TIMEOUT);
     const sample = (): void => {
       const { progress } = this.subject;
-      this.refresh();
-      if (progress !== seen) {
-        seen = progress;
-        seenAt = now();
-        stillSamples = 0;
-      } else if (now() - seenAt >= this.timeout && ++stillSamples >= MIN_STILL_SAMPLES) {
-        this.stop();
-        this.onStall();
-      }
+      if (progress !== seen) [seen, seenAt, looks] = [progress, now(), 0];
+      const left = seenAt + this.timeout - now();
+      if (left <= 0 && looks++ === SECOND_LOOKS) this.onStall();
+      else wait(Math.max(Math.min(left, interval), MIN_SAMPLE_INTERVAL));
     };
-    this.timer = setInterval(sample, Math.max(MIN_SAMPLE_INTERVAL, this.timeout / SAMPLES_PER_TIMEOUT));
-    this.refresh();
+    const wait = (delay: number): void => {
+      this.timer = setTimeout(sample, Math.ceil(delay));
+      this.refresh();
+    };
+    wait(interval);
   }
 
   /** Keeps the process alive, or not, as the subject now needs. */
@@ -59,6 +58,6 @@ export class Watchdog implements TurnTask {
 
   stop(): void {
     this.stopped = true;
-    clearInterval(this.timer);
+    clearTimeout(this.timer);
   }
 }

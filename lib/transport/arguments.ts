@@ -1,5 +1,5 @@
-import { rangeError } from '../errors';
-import { checkBytes, mustBe } from '../validate';
+import { codedError, rangeError } from '../errors';
+import { checkBytes, mustBe, show } from '../validate';
 
 /** An empty target is refused, since a count of 0 means the end. */
 export function checkTarget(target: Uint8Array): void {
@@ -15,4 +15,13 @@ export function sizeOf(chunks: readonly Uint8Array[]): number {
     checkBytes(chunk, 'A chunk');
     return size + chunk.length;
   }, 0);
+}
+
+/** Checks what a transport's `call` returned. */
+export function checkCount(count: unknown, call: string, min: number, max: number): number {
+  if (typeof count === 'number' && Number.isInteger(count) && count >= min && count <= max) return count;
+  throw codedError(
+    'ERR_TRANSPORT',
+    `The transport's ${call}() returned ${show(count)}, not a count from ${min} to ${max}`,
+  );
 }

@@ -5,7 +5,7 @@ import { addon } from '../../lib/addon/descriptor';
 import { afterTest } from '../support/cleanup';
 import { drain, startNode, withNodePeer } from '../support/peers';
 
-/** Each of these addon is one system call. */
+/** Each of these calls is one system call. */
 function countSends() {
   const spies = [jest.spyOn(addon(), 'send'), jest.spyOn(addon(), 'sendChunks')];
   afterTest(() => spies.forEach((spy) => spy.mockRestore()));

@@ -42,7 +42,7 @@ class FlowTest : public testing::Test {
       if (!unsent.empty()) unsent.remove_prefix(send_some(in.peer.get(), unsent.substr(0, 1 + random() % 200'000)));
       if (unsent.empty()) sys::shutdown(in.peer.get(), SHUT_WR);
       flow.fill();
-      ASSERT_LE(pools.rings.lent() + pools.pipes.lent(), flow.held() > 0 ? 1U : 0U);
+      ASSERT_LE(pools.blocks.lent_bytes() / Ring::kCapacity + pools.pipes.lent(), flow.held() > 0 ? 1U : 0U);
       spliced = spliced || pools.pipes.lent() > 0;
       flow.drain();
       arrived += receive_some(out.peer.get(), 1 + random() % 50'000);
@@ -50,10 +50,10 @@ class FlowTest : public testing::Test {
     EXPECT_TRUE(flow.ended());
     EXPECT_EQ(flow.received(), bytes.size());
     EXPECT_TRUE(arrived == bytes);
-    EXPECT_EQ(pools.rings.lent() + pools.pipes.lent(), 0U);
+    EXPECT_EQ(pools.blocks.lent_bytes() / Ring::kCapacity + pools.pipes.lent(), 0U);
   }
 
-  FlowPools pools;
+  Pools pools;
   Link in;
   Link out;
   Flow flow{pools, in.ours, out.ours};
@@ -63,7 +63,7 @@ class FlowTest : public testing::Test {
 TEST_F(FlowTest, HoldsNothingWhileIdle) {
   turn_bulky();
   flow.fill();
-  EXPECT_EQ(pools.rings.lent() + pools.pipes.lent(), 0U);
+  EXPECT_EQ(pools.blocks.lent_bytes() / Ring::kCapacity + pools.pipes.lent(), 0U);
   EXPECT_TRUE(flow.wants_input());
   EXPECT_FALSE(flow.wants_output());
 }
@@ -79,12 +79,12 @@ TEST_F(FlowTest, SplicesBulkToASlowReader) {
 }
 
 TEST_F(FlowTest, CopiesBulkWhenNoPipeCanBeHad) {
-  std::vector<Pool<Pipe>::Loan> taken(FlowPools::kMaxPipes);
+  std::vector<Pool<Pipe>::Loan> taken(Pools::kMaxPipes);
   for (auto& loan : taken) loan = pools.pipes.borrow();
   turn_bulky();
   const std::string bytes = random_bytes(kBulk);
   hold(bytes);
-  EXPECT_EQ(pools.rings.lent(), 1U);
+  EXPECT_EQ(pools.blocks.lent_bytes() / Ring::kCapacity, 1U);
   EXPECT_TRUE(take_held() == bytes);
 }
 

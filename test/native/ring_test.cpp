@@ -30,7 +30,8 @@ size_t room(Ring& ring) {
 }
 
 TEST(Ring, HoldsExactlyItsCapacity) {
-  const auto ring = Ring::create();
+  BlockPool pool;
+  const auto ring = std::make_unique<Ring>(pool.borrow(Ring::kCapacity));
   EXPECT_TRUE(ring->empty());
   const std::string bytes = random_bytes(Ring::kCapacity);
   put(*ring, bytes);
@@ -40,7 +41,8 @@ TEST(Ring, HoldsExactlyItsCapacity) {
 }
 
 TEST(Ring, WrapsInTwoSegments) {
-  const auto ring = Ring::create();
+  BlockPool pool;
+  const auto ring = std::make_unique<Ring>(pool.borrow(Ring::kCapacity));
   put(*ring, std::string(Ring::kCapacity - 2, 'a'));
   ring->consume(Ring::kCapacity - 3);
   EXPECT_EQ(ring->space().count, 2U);
@@ -53,7 +55,8 @@ TEST(Ring, WrapsInTwoSegments) {
 }
 
 TEST(Ring, OffersOneSegmentAgainOnceEmpty) {
-  const auto ring = Ring::create();
+  BlockPool pool;
+  const auto ring = std::make_unique<Ring>(pool.borrow(Ring::kCapacity));
   put(*ring, "abc");
   ring->consume(3);
   EXPECT_EQ(ring->space().count, 1U);
@@ -61,7 +64,8 @@ TEST(Ring, OffersOneSegmentAgainOnceEmpty) {
 }
 
 TEST(Ring, AgreesWithAStringOverRandomSteps) {
-  const auto ring = Ring::create();
+  BlockPool pool;
+  const auto ring = std::make_unique<Ring>(pool.borrow(Ring::kCapacity));
   const std::string source = random_bytes(2 * Ring::kCapacity);
   std::minstd_rand random(7);
   // One step in four takes all there is, so that the edges are met often.

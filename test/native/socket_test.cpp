@@ -28,7 +28,7 @@ class SocketTest : public testing::Test {
     sink.feeder = &source;
   }
 
-  FlowPools pools;
+  Pools pools;
   Link in;
   Link out;
   Socket source{std::move(in.ours.descriptor)};

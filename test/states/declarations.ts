@@ -3,11 +3,9 @@ import { join } from 'node:path';
 
 import { ROOT } from '../support/peers';
 
-const DECLARATIONS = ['ownership', 'codec', 'socket', 'node', 'http']
-  .map((folder) => join(ROOT, 'dist', folder))
-  .flatMap((folder) => readdirSync(folder).map((file) => join(folder, file)))
+const DECLARATIONS = readdirSync(join(ROOT, 'dist'), { recursive: true })
   .filter((path) => path.endsWith('.d.ts'))
-  .map((path) => readFileSync(path, 'utf8'))
+  .map((path) => readFileSync(join(ROOT, 'dist', path), 'utf8'))
   .join('\n');
 
 /** The public members that a class declares itself, according to the built package. */

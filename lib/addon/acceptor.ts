@@ -1,0 +1,105 @@
+import { constants } from 'node:os';
+
+import type { Acceptor, AcceptorOptions } from '../drivers/socket-driver';
+import { ignore, systemError, type Address } from '../errors';
+import { clearTimeout, setTimeout } from '../time/timers';
+import { EAGAIN, READABLE } from './addon';
+import { kindOf, nameAndPort, parseAddress } from './addresses';
+import { addon, checked, Descriptor } from './descriptor';
+import { NativeDriver } from './native-driver';
+import { applyTcpOptions } from './options';
+
+const ACCEPTS_PER_TURN = 64;
+const FAILURE_BACKOFF = 100;
+/** Failures of the one connection that was next in line (accept(2)). */
+const CONNECTION_FAULTS = new Set(
+  (['ECONNABORTED', 'ECONNRESET', 'EPROTO', 'ENETDOWN', 'ENETUNREACH', 'EHOSTUNREACH'] as const).map(
+    (name) => -constants.errno[name],
+  ),
+);
+
+const peerText = Buffer.alloc(256);
+
+/** The absolute path of a listener's file, if it has one. Not normalised: after a link, `..` leads elsewhere. */
+function fileOf({ path }: Address): string {
+  if (path === undefined || path.includes('\0')) return '';
+  return path.startsWith('/') ? path : `${process.cwd()}/${path}`;
+}
+
+/** A listening socket of the addon's. */
+export class NativeAcceptor extends Descriptor implements Acceptor {
+  readonly address: Address;
+  failures = 0;
+  private listener: () => void = ignore;
+  private readonly onAnyHost: boolean;
+  private budget = ACCEPTS_PER_TURN;
+  private backoff: NodeJS.Timeout | undefined;
+
+  constructor(at: Address, options: AcceptorOptions) {
+    const { backlog = 4096, reusePort = false, ipv6Only = false } = options;
+    const shared = reusePort && at.path === undefined;
+    super(checked(addon().listen(...nameAndPort(at), backlog, shared, ipv6Only, fileOf(at)), 'listen', at));
+    const bound = addon().localAddress(this.fd);
+    this.address = at.path === undefined && typeof bound === 'string' ? parseAddress(bound) : at;
+    this.onAnyHost = this.address.host === '0.0.0.0' || this.address.host === '::';
+    // Accepted sockets inherit them.
+    if (at.path === undefined) applyTcpOptions(this.fd, options);
+  }
+
+  onReady(listener: () => void): void {
+    this.listener = listener;
+  }
+
+  onEvents(): void {
+    this.budget = ACCEPTS_PER_TURN;
+    this.listener();
+  }
+
+  /** A socket file would outlive the process, and refuse the next `listen`. */
+  override onExit(): void {
+    this.close();
+  }
+
+  accept(): NativeDriver | undefined {
+    if (this.fd < 0 || this.backoff !== undefined) return undefined;
+    while (this.budget > 0) {
+      this.budget--;
+      const fd = addon().accept(this.fd, peerText);
+      if (fd >= 0) return this.wrap(fd);
+      if (fd === EAGAIN) this.budget = 0;
+      else if (!CONNECTION_FAULTS.has(fd)) throw this.rest(fd);
+    }
+    this.watch(READABLE, true);
+    return undefined;
+  }
+
+  pause(): void {
+    this.watch(READABLE, false);
+  }
+
+  close(): void {
+    clearTimeout(this.backoff);
+    this.release(false);
+  }
+
+  private wrap(fd: number): NativeDriver {
+    this.failures = 0;
+    const local = this.onAnyHost ? addon().localAddress(fd) : this.address;
+    const remote = peerText.toString(undefined, 1, 1 + (peerText[0] as number));
+    const driver = new NativeDriver(fd, kindOf(this.address), typeof local === 'number' ? this.address : local, remote);
+    // Most clients speak first, and have done so by now.
+    driver.input.expect();
+    return driver;
+  }
+
+  private rest(errno: number): Error {
+    this.failures++;
+    this.pause();
+    this.budget = 0;
+    this.backoff = setTimeout(() => {
+      this.backoff = undefined;
+      this.listener();
+    }, FAILURE_BACKOFF).unref();
+    return systemError(errno, 'accept', this.address);
+  }
+}
