@@ -1,3 +1,6 @@
+// An addon that does not load must fail the tests, and not leave them to node:net.
+process.env.BUFDUPLEX_BACKEND ??= 'native';
+
 module.exports = {
   roots: ['<rootDir>/test'],
   testMatch: ['**/*.test.ts'],

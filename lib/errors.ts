@@ -1,4 +1,4 @@
-import { constants } from 'node:os';
+import type { constants } from 'node:os';
 import { getSystemErrorMap, getSystemErrorName } from 'node:util';
 
 /** An error with a stable `code`. Those from the operating system also say which call failed, and on what address. */
@@ -39,7 +39,7 @@ export function movedError(): CodedError {
   );
 }
 
-const reasonsForGivingUp = new WeakSet<object>();
+const reasonsForGivingUp = new WeakSet();
 
 /** Marks an error as saying only that we will wait no longer. A connection that it ends keeps a complete reply. */
 export function givingUp<Reason extends Error>(reason: Reason): Reason {
@@ -51,16 +51,27 @@ export function isGivingUp(reason: unknown): boolean {
   return reasonsForGivingUp.has(reason as object);
 }
 
+type SystemCode = keyof typeof constants.errno;
+
+let errnos: Map<string, number> | undefined;
+
+/** libuv's number for a code, as in Node's own errors. On Windows it is not the one in `os.constants`. */
+function errnoOf(code: SystemCode): number {
+  errnos ??= new Map(Array.from(getSystemErrorMap(), ([errno, [name]]) => [name, errno]));
+  return errnos.get(code) as number;
+}
+
 export function timeoutError(message: string): CodedError {
-  return givingUp(Object.assign(codedError('ETIMEDOUT', message), { errno: -constants.errno.ETIMEDOUT }));
+  return givingUp(Object.assign(codedError('ETIMEDOUT', message), { errno: errnoOf('ETIMEDOUT') }));
 }
 
 export function detachedError(what: string): CodedError {
   return codedError('ERR_DETACHED', `${what} was detached or transferred while it held bytes of the stream`);
 }
 
-/** Shaped like Node's own system errors. `errno` is negative. */
-export function systemError(errno: number, syscall: string, at?: Address): CodedError {
+/** Shaped like Node's own system errors. `failure` is a code, or a negative errno from the addon. */
+export function systemError(failure: SystemCode | number, syscall: string, at?: Address): CodedError {
+  const errno = typeof failure === 'number' ? failure : errnoOf(failure);
   const code = getSystemErrorName(errno);
   if (at === undefined) return Object.assign(codedError(code, `${syscall} ${code}`), { errno, syscall });
   const where = at.path === undefined ? { address: at.host, port: at.port } : { address: at.path };

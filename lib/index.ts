@@ -1,3 +1,4 @@
+export { backend } from './backends/select';
 export type { WriteData } from './bytes/payload';
 export type { DuplexerOptions } from './core/settings';
 export type { WaitOptions } from './cancel';

@@ -1,8 +1,7 @@
 import { constants } from 'node:os';
-import { resolve } from 'node:path';
 
 import type { Block } from '../bytes/pool';
-import { codedError } from '../errors';
+import { loadBinary } from './binary';
 
 /** The bits of a report, as in native/socket.h. */
 export const READABLE = 1;
@@ -68,30 +67,7 @@ interface AddonModule {
   open(dispatch: (count: number) => void): Addon;
 }
 
-function unavailable(problem: string, remedy: string, options?: ErrorOptions): Error {
-  const platform = `${process.platform}-${process.arch}`;
-  return codedError(
-    'ERR_NO_NATIVE_SOCKETS',
-    `bufduplex has no native sockets on ${platform}: ${problem}. ${remedy}.`,
-    options,
-  );
-}
-
 /** Loads the addon. Throws `ERR_NO_NATIVE_SOCKETS` where it cannot run. */
 export function openAddon(dispatch: (count: number) => void): Addon {
-  const wrapNodeNet = 'or wrap node:net sockets with fromNodeStream() from bufduplex/node';
-  if (process.platform === 'win32') throw unavailable('Windows is not supported', `Run under WSL, ${wrapNodeNet}`);
-  // Bun aborts the process in uv_poll_init.
-  if (process.versions.bun !== undefined) throw unavailable("Bun lacks libuv's polling", `Run on Node, ${wrapNodeNet}`);
-  // Deno ends the process for want of uv_prepare_init, and does not run check handles each turn.
-  if (process.versions.deno !== undefined)
-    throw unavailable("Deno lacks libuv's loop phases", `Run on Node, ${wrapNodeNet}`);
-  try {
-    // eslint-disable-next-line @typescript-eslint/no-require-imports -- loaded on first use, so importing never fails
-    const load = require('node-gyp-build') as (root: string) => AddonModule;
-    return load(resolve(__dirname, '../..')).open(dispatch);
-  } catch (cause) {
-    const remedy = 'Install a C++20 compiler, make and python3, then run "npm rebuild bufduplex"';
-    throw unavailable('no binary of the addon could be loaded', remedy, { cause });
-  }
+  return (loadBinary() as AddonModule).open(dispatch);
 }

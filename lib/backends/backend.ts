@@ -20,6 +20,7 @@ export interface Usage {
 
 /** A source of sockets. Hosts are IP addresses, options have been checked, and failures are system errors. */
 export interface Backend {
+  readonly name: 'native' | 'node';
   /** Connects to one address, and tells `observer` later. Returns the function that gives up. */
   connect(remote: Address, options: AttemptOptions, observer: AttemptObserver): () => void;
   listen(at: Address, options: AcceptorOptions): Acceptor | Promise<Acceptor>;

@@ -31,6 +31,7 @@ function usage(): Usage {
 export function openNativeBackend(): Backend {
   addon();
   return {
+    name: 'native',
     connect: startAttempt,
     listen: (at, options) => new NativeAcceptor(at, options),
     pair: () => NativeDriver.pair(),

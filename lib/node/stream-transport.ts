@@ -1,5 +1,4 @@
 import { Socket as NetSocket } from 'node:net';
-import { constants } from 'node:os';
 import type { Duplex } from 'node:stream';
 import { finished } from 'node:stream/promises';
 
@@ -170,7 +169,7 @@ export class StreamTransport implements Transport {
   private readonly onClose = (): void => {
     const { readableEnded, writableFinished } = this.stream;
     this.gone.resolve(undefined);
-    if (readableEnded && !writableFinished) this.fail(systemError(-constants.errno.EPIPE, 'write'));
+    if (readableEnded && !writableFinished) this.fail(systemError('EPIPE', 'write'));
     else if (this.closing !== undefined && writableFinished) this.inputOver.resolve(undefined);
     else if (!readableEnded) this.fail(codedError('ERR_STREAM_PREMATURE_CLOSE', 'The stream closed before its end'));
   };

@@ -1,4 +1,3 @@
-import { constants } from 'node:os';
 import { isIP, type LookupFunction } from 'node:net';
 
 import type { Backend } from '../backends/backend';
@@ -43,12 +42,12 @@ async function candidatesFor(target: Address, { lookup, localAddress }: ConnectO
   if (target.path !== undefined) return [target];
   const hosts = await addressesOf(target.host, lookup);
   const reachable = hosts.filter((host) => localAddress === undefined || isIP(host) === isIP(localAddress));
-  if (reachable.length === 0) throw systemError(-constants.errno.EAFNOSUPPORT, 'connect', target);
+  if (reachable.length === 0) throw systemError('EAFNOSUPPORT', 'connect', target);
   return reachable.map((host) => ({ host, port: target.port }));
 }
 
 function timedOut(at: Address): CodedError {
-  return systemError(-constants.errno.ETIMEDOUT, 'connect', at);
+  return systemError('ETIMEDOUT', 'connect', at);
 }
 
 /** `main`, with the error of each address if several were tried. */

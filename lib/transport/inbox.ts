@@ -49,6 +49,12 @@ export class Inbox {
     this.changed.wake();
   }
 
+  /** Puts `chunk` before all that is held. */
+  unshift(chunk: Uint8Array): void {
+    this.chunks.unshift(chunk);
+    this.length += chunk.length;
+  }
+
   finish(outcome: 'end' | { error: unknown }): void {
     this.outcome ??= outcome;
     this.changed.wake();

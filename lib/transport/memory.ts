@@ -1,5 +1,3 @@
-import { constants } from 'node:os';
-
 import { Deferred, RESOLVED, signalOf, type WaitOptions } from '../cancel';
 import { closedError, systemError } from '../errors';
 import { checkOptions, integer } from '../validate';
@@ -57,14 +55,14 @@ class MemoryTransport implements Transport {
   close(): Promise<void> {
     if (this.release(closedError())) {
       this.peer.inbox.finish('end');
-      this.peer.refuseWrites(systemError(-constants.errno.EPIPE, 'write'));
+      this.peer.refuseWrites(systemError('EPIPE', 'write'));
     }
     return RESOLVED;
   }
 
   abort(reason?: unknown): void {
     if (!this.release(reason ?? closedError())) return;
-    const error = systemError(-constants.errno.ECONNRESET, 'read');
+    const error = systemError('ECONNRESET', 'read');
     this.peer.inbox.finish({ error });
     this.peer.refuseWrites(error);
     this.peer.failure.resolve(error);

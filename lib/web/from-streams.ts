@@ -1,4 +1,3 @@
-import { constants } from 'node:os';
 import type { ReadableStream, WritableStream } from 'node:stream/web';
 
 import { Deferred } from '../cancel';
@@ -44,9 +43,7 @@ export function fromWebStreams(streams: WebStreams): Transport {
     {
       closed: failure.promise,
       send: (message) =>
-        writer
-          .write(message)
-          .catch((error: unknown) => Promise.reject(error ?? systemError(-constants.errno.EPIPE, 'write'))),
+        writer.write(message).catch((error: unknown) => Promise.reject(error ?? systemError('EPIPE', 'write'))),
       end,
       // In this order, because cancelling may destroy what both streams share.
       close: () => end().then(() => reader.cancel()),

@@ -11,7 +11,7 @@ add_link_options(-fsanitize=address,undefined)
 add_compile_definitions(_GLIBCXX_ASSERTIONS)
 
 add_subdirectory(../.. addon)
-# Where node-gyp-build looks, given this directory as BUFDUPLEX_PREBUILD.
+# Where the loader looks, given this directory as BUFDUPLEX_PREBUILD.
 set_target_properties(bufduplex PROPERTIES LIBRARY_OUTPUT_DIRECTORY ${CMAKE_BINARY_DIR}/build/Release)
 
 find_package(GTest REQUIRED)

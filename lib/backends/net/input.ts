@@ -1,0 +1,94 @@
+import { readSync } from 'node:fs';
+import type { Duplex } from 'node:stream';
+
+import { WOULD_BLOCK } from '../../drivers/driver';
+import { codeOf } from '../../errors';
+import { Inbox } from '../../transport/inbox';
+
+/** The stream is paused while this much input is unread. */
+const READ_AHEAD = 64 << 10;
+const MAX_SALVAGE = 64 << 20;
+
+/** Bun and Deno number their files in their own way, and report resets without our help. */
+const READS_DESCRIPTORS = process.versions.bun === undefined && process.versions.deno === undefined;
+
+/** -1 on Windows, and once the socket is destroyed. */
+export function descriptorOf(stream: Duplex): number {
+  return (stream as { _handle?: { fd?: number } | null })._handle?.fd ?? -1;
+}
+
+/** What a Node stream has received and the reader has not taken. */
+export class NetInput {
+  bytesRead = 0;
+  bytesDiscarded = 0;
+  discarding = false;
+  private inbox = new Inbox();
+
+  constructor(private readonly stream: Duplex) {}
+
+  get ended(): boolean {
+    return this.inbox.outcome === 'end';
+  }
+
+  get length(): number {
+    return this.inbox.length;
+  }
+
+  /** Returns a count, 0 at the end or `WOULD_BLOCK`. Behind the last byte of a failed stream, throws. */
+  take(target: Uint8Array): number {
+    if (!this.inbox.ready) return WOULD_BLOCK;
+    const count = this.inbox.take(target);
+    if (this.inbox.length < READ_AHEAD) this.stream.resume();
+    return count;
+  }
+
+  push(chunk: Buffer): void {
+    if (this.discarding) {
+      this.bytesDiscarded += chunk.length;
+      return;
+    }
+    this.bytesRead += chunk.length;
+    this.inbox.push(chunk);
+    if (this.inbox.length >= READ_AHEAD) this.stream.pause();
+  }
+
+  putBack(bytes: Buffer): void {
+    if (!this.discarding) this.inbox.unshift(bytes);
+  }
+
+  /** The first outcome stays. */
+  finish(outcome: 'end' | { error: unknown }): void {
+    this.inbox.finish(outcome);
+  }
+
+  discard(): void {
+    const { outcome } = this.inbox;
+    this.discarding = true;
+    this.inbox = new Inbox();
+    if (outcome !== undefined) this.inbox.finish(outcome);
+    this.stream.resume();
+  }
+
+  /**
+   * Takes in what the stream and the kernel still hold, which Node drops when a write fails. Returns the error behind
+   * it, if any: before version 24, Node takes a reset that closely follows data for the end. The stream has ended, or
+   * is about to be destroyed.
+   */
+  salvage(): unknown {
+    const { stream } = this;
+    stream.removeAllListeners('data');
+    while (stream.readableLength > 0) this.push(stream.read(stream.readableLength) as Buffer);
+    const fd = READS_DESCRIPTORS ? descriptorOf(stream) : -1;
+    try {
+      for (let left = MAX_SALVAGE, size = 1; fd >= 0 && left > 0; left -= size, size = READ_AHEAD) {
+        const chunk = Buffer.allocUnsafe(size);
+        const count = readSync(fd, chunk);
+        if (count === 0) break;
+        this.push(chunk.subarray(0, count));
+      }
+    } catch (error) {
+      if (codeOf(error) !== 'EAGAIN') return error;
+    }
+    return undefined;
+  }
+}
