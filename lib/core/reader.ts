@@ -45,6 +45,8 @@ export class Reader implements DriverReader {
   private target: Uint8Array | undefined;
   private targetFilled = 0;
   private standIns: Buffer[] | undefined;
+  /** Whether input is taken in ahead of reads even from a driver that would rather not. */
+  private eager = false;
 
   private step: Step<never, unknown> | undefined;
   private argument: unknown;
@@ -241,6 +243,13 @@ export class Reader implements DriverReader {
     resolve(result as never, fromEventLoop);
   }
 
+  /** Takes input in until the next read, so that its end is found over any driver. */
+  lookForEnd(): void {
+    if (this.channel.driver.readsAhead) return;
+    this.eager = true;
+    if (!this.waiting) this.fillAhead();
+  }
+
   /** The input has become `discarded` or `closed`. */
   drop(error: unknown): void {
     this.lineCache = undefined;
@@ -296,7 +305,8 @@ export class Reader implements DriverReader {
   private get readAhead(): number {
     const { state, driver } = this.channel;
     if (state.readAhead === 'all') return MAX_CAPACITY;
-    const wanted = state.readAhead === 'to capacity' || (state.readAhead !== 'none' && driver.readsAhead);
+    const wanted =
+      state.readAhead === 'to capacity' || (state.readAhead !== 'none' && (driver.readsAhead || this.eager));
     return wanted ? this.capacity : 0;
   }
 

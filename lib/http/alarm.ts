@@ -1,4 +1,5 @@
 import { now, Timeout } from '../time/timers';
+import { MAX_DELAY } from '../validate';
 
 /**
  * A timeout that is cheap to set and clear for every message: both only note a time. The timer under it is left
@@ -16,7 +17,12 @@ export class Alarm {
     return this.dueAt !== Infinity;
   }
 
-  /** A delay of 0 means never. */
+  /** Whether the time is up, although the timer may not have fired yet. */
+  get isDue(): boolean {
+    return now() >= this.dueAt;
+  }
+
+  /** A delay of 0 or `Infinity` means never. */
   set(delay: number): void {
     this.dueAt = delay === 0 || this.disposed ? Infinity : now() + delay;
     if (this.dueAt < this.timerDueAt) this.schedule(delay);
@@ -34,7 +40,7 @@ export class Alarm {
   private schedule(delay: number): void {
     this.timer?.cancel();
     this.timerDueAt = this.dueAt;
-    this.timer = new Timeout(delay, () => this.check()).unref();
+    this.timer = new Timeout(Math.min(delay, MAX_DELAY), () => this.check()).unref();
   }
 
   private check(): void {

@@ -1,6 +1,7 @@
-import type { WaitOptions } from '../cancel';
+import { Deferred, type WaitOptions } from '../cancel';
 import { closedError, codedError, codeOf, ignore } from '../errors';
 import type { LeasedReader } from '../handles/loans';
+import { copy } from '../relay/copy';
 import { Deframer } from './deframer';
 import { blame, tooSlow } from './errors';
 import type { Framing } from './head';
@@ -10,6 +11,8 @@ import type { Wire } from './wire';
 export interface BodyOwner {
   /** The program is about to read. */
   onBodyWanted?(): void;
+  /** An outgoing message has taken the body, and will read it to its end or discard it. */
+  onBodyForwarded?(): void;
   /** The program will read no more, although the body has not ended. */
   onBodyDiscarded?(reader: BodyReader): void;
   /** The body was read to its end, and the read half is back. */
@@ -24,7 +27,13 @@ export class BodyReader {
   failure: { readonly error: unknown } | undefined;
   /** Once set, only `skip` takes input: a decoder that is still at work must not read beside it. */
   discarded = false;
+  /** Whether the program has asked for any data. */
+  touched = false;
+  private discardReason: Error | undefined;
   private busy = false;
+  private idle: Deferred<undefined> | undefined;
+  /** Cancels `readAhead`. */
+  private ahead: AbortController | undefined;
 
   private constructor(
     private readonly wire: Wire,
@@ -45,14 +54,14 @@ export class BodyReader {
     return this.deframer.done && this.failure === undefined;
   }
 
-  /** Whether `skip` stands a chance. */
-  canSkip(limit: number): boolean {
-    return this.failure === undefined && !this.busy && this.deframer.remaining <= limit;
+  /** Whether the body is neither being read nor broken. */
+  get isFree(): boolean {
+    return this.failure === undefined && !this.busy;
   }
 
   checkReadable(): void {
     if (this.failure !== undefined) throw this.failure.error;
-    if (this.discarded) throw closedError('The body has been discarded');
+    if (this.discarded) throw blame(this.wire.peer, this.discardReason ?? closedError('The body has been discarded'));
   }
 
   /** Like `readInto`, it must not be called while a read waits. */
@@ -68,34 +77,78 @@ export class BodyReader {
     return this.pull(target, options);
   }
 
-  discard(): void {
+  /** Later reads fail with `reason`, or else with `ERR_CLOSED`. */
+  discard(reason?: Error): void {
     this.discarded = true;
+    this.discardReason ??= reason;
     if (!this.deframer.done && this.failure === undefined) this.owner.onBodyDiscarded?.(this);
   }
 
-  /** Drops the rest, unless that takes more than `limit` bytes, framing included. Returns whether the body ended. */
-  async skip(limit: number, wait: boolean): Promise<boolean> {
-    const { deframer, loan, wire } = this;
-    if (!this.canSkip(limit)) return false;
-    if (deframer.done) return true;
+  forward(): void {
+    if (!this.deframer.done && this.failure === undefined) this.owner.onBodyForwarded?.();
+  }
+
+  /** Writes the rest of a body of known length to `sink`. Between two sockets the bytes stay in the kernel. */
+  async copyTo(sink: Wire): Promise<void> {
+    const { deframer, loan } = this;
+    this.beginRead();
     try {
-      wire.limitReads(wire.settings.bodyTimeout);
-      for (let left = limit; !this.ended;) {
-        const view = (wait ? await loan.fillBuf() : loan.readerBuffer()).subarray(0, left);
-        if (view.length === 0) return false;
-        const used = deframer.decode(view, undefined);
-        loan.consume(used);
-        left -= used;
-        if (deframer.remaining > left) return false;
+      await copy(loan, sink.conn);
+    } catch (error) {
+      throw sink.outputFailed ? error : this.fail(this.explain(error));
+    } finally {
+      deframer.advance(deframer.remaining - (loan.remaining ?? 0));
+      this.endRead();
+      if (this.ended) this.finish();
+    }
+  }
+
+  /**
+   * Takes input into memory, until there are `limit` bytes or the program reads. Resolves with whether the limit was
+   * what stopped it.
+   */
+  async readAhead(limit: number): Promise<boolean> {
+    if (!this.isFree || this.ahead !== undefined) return false;
+    const ahead = (this.ahead = new AbortController());
+    const buffered = await this.loan.peek(limit, { limit, signal: ahead.signal }).catch(ignore);
+    if (this.ahead === ahead) this.ahead = undefined;
+    return buffered?.length === limit && this.deframer.remaining !== limit;
+  }
+
+  /** Drops as much of the rest as has arrived, but no more than `limit` bytes. Returns how many that was. */
+  skipBuffered(limit: number): number {
+    if (!this.isFree || this.deframer.done) return 0;
+    this.stopReadingAhead();
+    try {
+      return this.drop(this.loan.readerBuffer().subarray(0, limit));
+    } catch (error) {
+      this.fail(error);
+      return 0;
+    }
+  }
+
+  /** Drops the rest, unless that takes more than `limit` bytes, framing included. Returns whether the body ended. */
+  async skip(limit: number): Promise<boolean> {
+    const { deframer, loan, wire } = this;
+    while (this.busy) await (this.idle ??= new Deferred()).promise;
+    this.stopReadingAhead();
+    wire.limitReads(wire.settings.bodyTimeout);
+    try {
+      for (let left = limit; !deframer.done && this.failure === undefined && deframer.remaining <= left;) {
+        const view = (await loan.fillBuf()).subarray(0, left);
+        if (view.length === 0) break;
+        left -= this.drop(view);
       }
     } catch {
       // Nobody wants this body, so all that matters is that the connection cannot go on.
-      return false;
-    } finally {
-      wire.unlimitReads();
     }
-    await this.finish();
-    return true;
+    wire.unlimitReads();
+    return this.ended;
+  }
+
+  /** Fails the body because no more of it came in time. */
+  timeOut(): unknown {
+    return this.fail(tooSlow('More of the body', 'bodyTimeout', this.wire.settings.bodyTimeout));
   }
 
   /** Makes all reads fail, and returns the first such error. */
@@ -112,10 +165,9 @@ export class BodyReader {
     const { deframer, loan, wire } = this;
     this.checkReadable();
     if (deframer.done) return 0;
-    this.busy = true;
+    this.beginRead();
     let count: number;
     try {
-      this.owner.onBodyWanted?.();
       wire.limitReads(wire.settings.bodyTimeout);
       do {
         if (typeof target !== 'function' && target.length <= deframer.remaining) {
@@ -129,14 +181,42 @@ export class BodyReader {
       } while (count === 0 && !this.ended);
     } catch (error) {
       if (options?.signal?.aborted === true && error === options.signal.reason) throw error;
-      if (wire.timedOut) throw this.fail(tooSlow('More of the body', 'bodyTimeout', wire.settings.bodyTimeout));
-      throw this.fail(codeOf(error) === 'ERR_UNEXPECTED_EOF' ? deframer.truncation() : error);
+      throw wire.timedOut ? this.timeOut() : this.fail(this.explain(error));
     } finally {
-      this.busy = false;
       wire.unlimitReads();
+      this.endRead();
     }
-    if (this.ended) await this.finish();
+    if (this.ended) this.finish();
     return count;
+  }
+
+  private beginRead(): void {
+    this.busy = this.touched = true;
+    this.stopReadingAhead();
+    this.owner.onBodyWanted?.();
+  }
+
+  private endRead(): void {
+    this.busy = false;
+    this.idle?.resolve(undefined);
+    this.idle = undefined;
+  }
+
+  private stopReadingAhead(): void {
+    this.ahead?.abort();
+    this.ahead = undefined;
+  }
+
+  private explain(error: unknown): unknown {
+    return codeOf(error) === 'ERR_UNEXPECTED_EOF' ? this.deframer.truncation() : error;
+  }
+
+  /** Returns how many bytes of `view` belonged to the body. */
+  private drop(view: Buffer): number {
+    const used = this.deframer.decode(view, undefined);
+    this.loan.consume(used);
+    if (this.ended) this.finish();
+    return used;
   }
 
   private decode(view: Buffer, target: Uint8Array | ((size: number) => Uint8Array)): number {
@@ -158,9 +238,9 @@ export class BodyReader {
     return deframer.produced;
   }
 
-  private async finish(): Promise<void> {
-    // The body is whole. If the connection has failed since, the next message finds out.
-    await this.loan.finish().catch(ignore);
+  private finish(): void {
+    // With nothing left to skip, the loan is back at once. If the connection has failed, the next message finds out.
+    this.loan.finish().catch(ignore);
     this.owner.onBodyEnded?.();
   }
 }

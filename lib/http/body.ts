@@ -6,7 +6,7 @@ import { codedError, ignore, rangeError, typeError } from '../errors';
 import { checkBytes, checkOptions, type Rules } from '../validate';
 import type { BodyReader } from './body-reader';
 import { decodeText, knownCharset } from './charset';
-import { checkDecodable, decode, effective } from './codings';
+import { decode, effective, whyUndecodable } from './codings';
 import { blame, tooLarge } from './errors';
 import { HttpHeaders } from './headers';
 import { parseMultipart, type Part } from './multipart';
@@ -19,9 +19,15 @@ export interface TextOptions extends WaitOptions {
 
 const textRules: Rules<TextOptions> = { ...waitRules, defaultCharset: knownCharset };
 const FIRST_ALLOCATION = 4096;
+/** For less, setting a copy up costs more than it saves. */
+const MIN_COPY = 16 << 10;
 
 async function* chunksOf(reader: BodyReader): AsyncGenerator<Buffer> {
   for (let chunk = await reader.read(); chunk !== null; chunk = await reader.read()) yield chunk;
+}
+
+async function* only(bytes: Buffer): AsyncGenerator<Buffer> {
+  if (bytes.length > 0) yield await Promise.resolve(bytes);
 }
 
 /**
@@ -37,6 +43,8 @@ export class HttpBody implements AsyncIterable<Buffer>, AsyncDisposable {
   /** Decoded data that is on its way or left over. It outlasts a read that is cancelled. */
   private ahead: Promise<IteratorResult<Buffer, unknown>> | undefined;
   private whole: Buffer | undefined;
+  /** Why the content codings cannot be undone. The body is then still whole, for `raw`. */
+  private refusal: unknown;
 
   /** @internal An empty body has no reader. */
   constructor(
@@ -50,9 +58,14 @@ export class HttpBody implements AsyncIterable<Buffer>, AsyncDisposable {
     return this.reader?.deframer.trailers ?? new HttpHeaders();
   }
 
-  /** Leaves the content codings in place, and returns this body. Throws `ERR_BUSY` once reading has begun. */
+  /**
+   * Leaves the content codings in place, and returns this body. Throws `ERR_BUSY` once reading has begun, unless that
+   * was refused because a coding is unknown.
+   */
   raw(): this {
-    if (this.started && !this.keepsContentCodings) throw codedError('ERR_BUSY', 'raw() must come before any read');
+    if (this.started && !this.keepsContentCodings && this.refusal === undefined) {
+      throw codedError('ERR_BUSY', 'raw() must come before any read');
+    }
     this.keepsContentCodings = true;
     return this;
   }
@@ -95,6 +108,7 @@ export class HttpBody implements AsyncIterable<Buffer>, AsyncDisposable {
     try {
       signalOf(options);
       if (this.whole !== undefined) return this.whole;
+      if (this.wire.peer === 'server' && !this.started && this.isRefused()) await this.setAside(options);
       const reader = this.begin();
       if (reader === undefined) return EMPTY;
       return await this.alone(this.collect(reader, options).then((bytes) => (this.whole = bytes)));
@@ -151,19 +165,63 @@ export class HttpBody implements AsyncIterable<Buffer>, AsyncDisposable {
     return { length, contentEncoding: this.headers.get('content-encoding') };
   }
 
+  /** @internal `raw`, for an outgoing message that will read this body to its end or discard it. */
+  forward(): this {
+    this.raw().reader?.forward();
+    return this;
+  }
+
+  /** @internal Whether `copyTo` is the better way to send this body, which has a length, to `sink`. */
+  canCopyTo(sink: Wire): boolean {
+    return !this.started && sink !== this.wire && (this.reader?.deframer.remaining ?? 0) >= MIN_COPY;
+  }
+
+  /** @internal */
+  async copyTo(sink: Wire): Promise<void> {
+    const reader = this.begin();
+    if (reader !== undefined) await this.alone(reader.copyTo(sink));
+  }
+
+  /** @internal How long a wait for more may last. During `copyTo` it is for the caller to call `timeOut`. */
+  get timeout(): number {
+    return this.wire.settings.bodyTimeout;
+  }
+
+  /** @internal */
+  timeOut(): unknown {
+    return this.reader?.timeOut();
+  }
+
+  private isRefused(): boolean {
+    if (this.keepsContentCodings || this.reader === undefined) return false;
+    if (!this.started) {
+      const names = effective([...this.headers.contentCodings, ...this.headers.transferCodings]);
+      this.refusal ??= blame(this.wire.peer, whyUndecodable(names, this.wire.settings.codings, 415));
+    }
+    return this.refusal !== undefined;
+  }
+
+  /** Takes in a body that is refused, so that a program that goes no further does not hold the connection. */
+  private async setAside(options: WaitOptions | undefined): Promise<void> {
+    const reader = this.start([]);
+    if (reader !== undefined) this.decoded = only(await this.alone(this.collect(reader, options)));
+  }
+
   private begin(): BodyReader | undefined {
-    const { reader, headers } = this;
-    reader?.checkReadable();
+    this.reader?.checkReadable();
     if (this.busy) throw codedError('ERR_BUSY', 'Another read of the body is waiting');
-    if (this.started || reader === undefined) return reader;
+    if (this.isRefused()) throw this.refusal;
+    return this.started ? this.reader : this.start(this.keepsContentCodings ? [] : this.headers.contentCodings);
+  }
+
+  private start(contentCodings: readonly string[]): BodyReader | undefined {
+    const { reader } = this;
+    if (reader === undefined) return undefined;
     this.started = true;
     const { codings, maxBodyBytes } = this.wire.settings;
-    const names = effective([...(this.keepsContentCodings ? [] : headers.contentCodings), ...headers.transferCodings]);
-    try {
-      checkDecodable(names, codings, 415);
-    } catch (error) {
-      throw reader.fail(error);
-    }
+    const names = effective([...contentCodings, ...this.headers.transferCodings]);
+    const fault = whyUndecodable(names, codings, 415);
+    if (fault !== undefined) throw reader.fail(fault);
     if (names.length > 0) this.decoded = decode(chunksOf(reader), names, codings, maxBodyBytes);
     return reader;
   }

@@ -1,5 +1,7 @@
 import { TextDecoder } from 'node:util';
 
+import type iconv from 'iconv-lite';
+
 import { rangeError } from '../errors';
 import { mustBe, show, type Rule } from '../validate';
 import { HttpError, unsupported } from './errors';
@@ -12,6 +14,19 @@ const BYTE_ORDER_MARKS: readonly (readonly [string, readonly number[]])[] = [
   ['utf-16le', [0xff, 0xfe]],
   ['utf-16be', [0xfe, 0xff]],
 ];
+
+/** The charsets that Node's `TextDecoder` lacks or reads otherwise than browsers, with their names in iconv-lite. */
+const ICONV_NAMES = new Map([
+  ['big5', 'big5hkscs'],
+  ['euc-jp', 'eucjp'],
+  ['euc-kr', 'cp949'],
+  ['ibm866', 'cp866'],
+  ['iso-8859-16', 'iso885916'],
+  ['koi8-u', 'koi8ru'],
+  ['shift_jis', 'shiftjis'],
+  ['windows-874', 'windows874'],
+  ['windows-1253', 'windows1253'],
+]);
 
 /** Throws if the bytes are not valid. */
 type Decode = (bytes: Buffer) => string;
@@ -28,16 +43,34 @@ function decodeUtf32(bytes: Buffer, littleEndian: boolean): string {
   return utf16.toString('utf16le', 0, length);
 }
 
-function decoderFor(charset: string): Decode | undefined {
-  if (/^utf-32(?:[bl]e)?$/i.test(charset)) return (bytes) => decodeUtf32(bytes, /le$/i.test(charset));
+function decodeWithIconv(bytes: Buffer, name: string): string {
+  // eslint-disable-next-line @typescript-eslint/no-require-imports -- Most programs never need it.
+  const text = (require('iconv-lite') as typeof iconv).decode(bytes, name);
+  // None of these charsets has the replacement character itself.
+  if (text.includes('\ufffd')) throw rangeError('Some bytes stand for no character');
+  return text;
+}
+
+/** The name that the Encoding Standard gives to `label`; undefined if Node does not know it. */
+function standardName(label: string): string | undefined {
   try {
-    const decoder = new TextDecoder(charset, { fatal: true, ignoreBOM: true });
-    if (decoder.encoding !== 'windows-1252') return (bytes) => decoder.decode(bytes);
-    // In one call Node 20 takes a shortcut that reads windows-1252 as ISO 8859-1. As a stream it does not.
-    return (bytes) => decoder.decode(bytes, { stream: true }) + decoder.decode();
+    return new TextDecoder(label).encoding;
   } catch {
     return undefined;
   }
+}
+
+function decoderFor(charset: string): Decode | undefined {
+  if (/^utf-32(?:[bl]e)?$/i.test(charset)) return (bytes) => decodeUtf32(bytes, /le$/i.test(charset));
+  const name = standardName(charset);
+  const iconvName = ICONV_NAMES.get(name ?? charset.toLowerCase());
+  if (iconvName !== undefined) return (bytes) => decodeWithIconv(bytes, iconvName);
+  if (name === undefined) return undefined;
+  // Browsers read GBK as its superset.
+  const decoder = new TextDecoder(name === 'gbk' ? 'gb18030' : name, { fatal: true, ignoreBOM: true });
+  if (name !== 'windows-1252') return (bytes) => decoder.decode(bytes);
+  // In one call Node 20 takes a shortcut that reads windows-1252 as ISO 8859-1. As a stream it does not.
+  return (bytes) => decoder.decode(bytes, { stream: true }) + decoder.decode();
 }
 
 export const knownCharset: Rule = (value, name) => {

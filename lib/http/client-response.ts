@@ -2,10 +2,10 @@ import { RESOLVED } from '../cancel';
 import { codedError } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
 import { HttpBody } from './body';
-import type { Exchange } from './exchange';
+import type { BodyReader } from './body-reader';
+import type { Answer, Exchange } from './exchange';
 import type { HttpVersion, ResponseHead } from './head';
 import type { HttpHeaders } from './headers';
-import type { Wire } from './wire';
 
 /** The last resort for a response that is dropped unread, which would hold its connection for good. */
 const dropped = new FinalizationRegistry<Exchange>((exchange) => exchange.abandon());
@@ -22,15 +22,20 @@ export class HttpResponse implements ResponseHead, AsyncDisposable {
   private readonly exchange: Exchange;
 
   /** @internal */
-  constructor(head: ResponseHead, wire: Wire, exchange: Exchange) {
+  constructor({ head, exchange }: Answer, reader: BodyReader | undefined) {
     this.status = head.status;
     this.reason = head.reason;
     this.version = head.version;
     this.headers = head.headers;
-    this.body = new HttpBody(wire, head.headers, exchange.reader);
-    this.sent = exchange.sent;
+    this.body = new HttpBody(exchange.wire, head.headers, reader);
+    this.sent = exchange.upload.sent;
     this.exchange = exchange;
     if (!exchange.closing) dropped.register(this.body, exchange);
+  }
+
+  /** @internal */
+  static async open(answer: Answer): Promise<HttpResponse> {
+    return new HttpResponse(answer, await answer.exchange.openBody());
   }
 
   /**

@@ -4,7 +4,14 @@ import type { BufDuplexer } from '../handles/duplexer';
 import { checkOptions, duration, mustBe, type Rules } from '../validate';
 import { HttpResponse } from './client-response';
 import { blame, malformed } from './errors';
-import { Exchange, requestOptionRules, type Outcome, type RequestOptions } from './exchange';
+import {
+  Exchange,
+  requestOptionRules,
+  type Answer,
+  type ExchangeOptions,
+  type Outcome,
+  type RequestOptions,
+} from './exchange';
 import { prepareRequest, type HttpRequestInit, type OutgoingRequest } from './request';
 import { httpRules, httpSettings, type HttpOptions } from './settings';
 import { isHost } from './syntax';
@@ -29,17 +36,30 @@ const connectionRules: Rules<HttpConnectionOptions> = {
   },
 };
 
+/** @internal A pool, as its connections see it. */
+export interface ConnectionHolder {
+  /** The exchange is over, and the connection is free or gone. */
+  onFree(http: HttpConnection, exchange: Exchange): void;
+  /** A parked connection has run out of time, or something has come from the server, be it only the end. */
+  onUnfit(http: HttpConnection): void;
+}
+
 /** The client's side of one connection: a request, then its response, then the next. It owns the duplexer. */
 export class HttpConnection implements AsyncDisposable {
-  private readonly wire: Wire;
-  private readonly host: string | undefined;
-  private readonly continueTimeout: number;
-  private state: 'fresh' | Outcome = 'fresh';
-  private current: { readonly exchange: Exchange; readonly over: Promise<void> } | undefined;
-  /** The read that waits while a pool holds the connection. The next response takes it over. */
-  private idleRead: Promise<Buffer> | undefined;
+  /** @internal */
+  readonly wire: Wire;
+  /** @internal */
+  readonly continueTimeout: number;
   /** @internal Whether the last request failed because the server had gone, before a byte of a response. */
   unanswered = false;
+  private readonly host: string | undefined;
+  private state: 'fresh' | Outcome = 'fresh';
+  private current: Exchange | undefined;
+  /** Set while a request waits for `current` to end. */
+  private free: Deferred<undefined> | undefined;
+  private holder: ConnectionHolder | undefined;
+  /** The read that waits while the connection is parked. The next response takes it over. */
+  private idleRead: Promise<boolean> | undefined;
 
   constructor(conn: BufDuplexer, options: HttpConnectionOptions = {}) {
     checkDuplexer(conn, 'The connection');
@@ -52,19 +72,21 @@ export class HttpConnection implements AsyncDisposable {
   /** Whether a request can be sent now, as far as is known. */
   get reusable(): boolean {
     if (this.current !== undefined || this.wire.released) return false;
-    return this.state === 'fresh' || (this.state === 'reusable' && this.wire.conn.readerBuffer().length === 0);
+    return this.state === 'fresh' || (this.state === 'reusable' && !this.wire.hasInput);
   }
 
   /**
    * Sends a request and resolves with the head of its response, even if that comes during the upload. Rejects with
    * `ERR_BUSY` while the last response is unread, `ERR_CLOSED` if it was the connection's last, and a `TypeError`
-   * for a request that cannot be sent. Any other failure aborts the connection, and so does cancelling.
+   * for a request that cannot be sent. Any other failure aborts the connection, and so does cancelling. The error of a
+   * connection that failed has `reusedSocket`: whether it had carried a request before.
    */
   async request(init?: HttpRequestInit, options?: RequestOptions): Promise<HttpResponse> {
     const signal = signalOf(options, requestOptionRules);
-    while (this.current?.exchange.closing === true) await abortable(this.current.over, signal);
+    while (this.current?.closing === true) await abortable((this.free ??= new Deferred()).promise, signal);
     this.checkReady();
-    return this.send(prepareRequest(init, { host: this.host, target: '/' }, this.wire.settings.codings), options);
+    const request = prepareRequest(init, { host: this.host, target: '/' }, this.wire.settings.codings);
+    return HttpResponse.open(await this.send(request, options));
   }
 
   /** Closes the duplexer, unless it was handed over. Settles as its `close` does. */
@@ -87,39 +109,52 @@ export class HttpConnection implements AsyncDisposable {
     return this.close();
   }
 
-  /** @internal `onOver` is called once the connection is free or gone, also if this rejects. */
-  async send(request: OutgoingRequest, options?: RequestOptions, onOver: () => void = ignore): Promise<HttpResponse> {
+  /** @internal */
+  reportTo(holder: ConnectionHolder): void {
+    this.holder = holder;
+  }
+
+  /** @internal */
+  send(request: OutgoingRequest, options: ExchangeOptions | undefined): Promise<Answer> {
     const { idleRead } = this;
     this.idleRead = undefined;
-    const over = new Deferred<undefined>();
-    const exchange = new Exchange(this.wire, request, this.continueTimeout, (outcome) => {
-      this.current = undefined;
-      if (outcome === 'spent') this.close().catch(ignore);
-      else if (outcome === 'broken') this.abort();
-      else if (outcome === 'handed-over' || this.state === 'fresh') this.state = outcome;
-      over.resolve(undefined);
-      onOver();
-    });
-    this.current = { exchange, over: over.promise };
-    try {
-      return new HttpResponse(await exchange.readResponse(options, idleRead), this.wire, exchange);
-    } catch (error) {
-      this.unanswered = exchange.unanswered;
-      throw error;
-    }
+    this.current = new Exchange(this, request, this.state !== 'fresh');
+    return this.current.readResponse(options, idleRead);
   }
 
-  /** @internal Calls `onUnfit` if anything comes from the server before the next request, be it only the end. */
-  watch(onUnfit: () => void): void {
-    const read = (this.idleRead = this.wire.conn.fillBuf());
+  /** @internal */
+  onExchangeOver(exchange: Exchange, outcome: Outcome): void {
+    this.current = undefined;
+    this.unanswered = exchange.unanswered;
+    if (outcome === 'spent') this.close().catch(ignore);
+    else if (outcome === 'broken') this.abort();
+    else if (outcome === 'handed-over' || this.state === 'fresh') this.state = outcome;
+    this.free?.resolve(undefined);
+    this.free = undefined;
+    this.holder?.onFree(this, exchange);
+  }
+
+  /** @internal Leaves the connection idle for up to `time`, during which it does not keep the process alive. */
+  park(time: number): void {
+    this.wire.limitReads(time);
+    const read = (this.idleRead = this.wire.readHead());
     const check = (): void => {
-      if (this.idleRead === read) onUnfit();
+      if (this.idleRead === read) this.holder?.onUnfit(this);
     };
     read.then(check, check);
+    this.setRef(false);
   }
 
-  /** @internal Whether the connection keeps the process alive, where the transport has a say in that. */
-  setRef(keepsAlive: boolean): void {
+  /** @internal Returns whether the connection can carry a request. */
+  unpark(): boolean {
+    if (!this.reusable || this.wire.overdue) return false;
+    this.wire.unlimitReads();
+    this.setRef(true);
+    return true;
+  }
+
+  /** Whether the connection keeps the process alive, where the transport has a say in that. */
+  private setRef(keepsAlive: boolean): void {
     const transport = this.wire.conn.inner as { ref?(): unknown; unref?(): unknown };
     if (keepsAlive) transport.ref?.();
     else transport.unref?.();
@@ -129,7 +164,7 @@ export class HttpConnection implements AsyncDisposable {
     if (this.state === 'handed-over') throw codedError('ERR_MOVED', 'The connection has been upgraded');
     if (this.state === 'spent' || this.state === 'broken') throw closedError();
     if (this.current !== undefined) throw codedError('ERR_BUSY', 'The last response has not been read or discarded');
-    if (this.state === 'fresh' || this.wire.conn.readerBuffer().length === 0) return;
+    if (this.state === 'fresh' || !this.wire.hasInput) return;
     const error = blame('server', malformed('The server sent more than its last response'));
     this.abort(error);
     throw error;

@@ -5,6 +5,7 @@ import { asFailure, ignore, typeError } from '../errors';
 import { mustBe, show, toBytes, withMethods, type Rule } from '../validate';
 import { malformed, tooLarge, unsupported } from './errors';
 import { isToken } from './syntax';
+import { splitFrames } from './zstd';
 
 /** A content or transfer coding. Its streams are such as node:zlib makes. */
 export interface Coding {
@@ -46,7 +47,26 @@ const br: Coding = {
     zlib.createBrotliCompress({ flush: BROTLI_OPERATION_FLUSH, params: { [BROTLI_PARAM_QUALITY]: 5 } }),
 };
 
-const BUILT_IN: Codings = new Map(Object.entries({ gzip, 'x-gzip': gzip, deflate, br }));
+/** What node:zlib has gained since Node 20. */
+interface Zstd {
+  createZstdDecompress(options: { params: Record<number, number> }): Duplex;
+  createZstdCompress(options: { flush: number }): Duplex;
+  constants: { ZSTD_d_windowLogMax: number; ZSTD_e_flush: number };
+}
+
+/** RFC 9659 holds HTTP's zstd to a window of 8 MiB, which bounds the memory that a peer can claim. */
+const ZSTD_WINDOW_LOG = 23;
+const newZlib = zlib as unknown as Zstd;
+
+const zstd: Coding = {
+  createDecoder: () =>
+    newZlib.createZstdDecompress({ params: { [newZlib.constants.ZSTD_d_windowLogMax]: ZSTD_WINDOW_LOG } }),
+  createEncoder: () => newZlib.createZstdCompress({ flush: newZlib.constants.ZSTD_e_flush }),
+};
+
+const BUILT_IN: Codings = new Map(
+  Object.entries({ gzip, 'x-gzip': gzip, deflate, br, ...('createZstdDecompress' in zlib && { zstd }) }),
+);
 
 export const codingsRule: Rule = (value, name) => {
   if (typeof value !== 'object' || value === null || Symbol.iterator in value) {
@@ -71,11 +91,11 @@ export function effective(names: readonly string[]): string[] {
   return names.filter((name) => name !== 'identity' && name !== 'chunked');
 }
 
-/** Throws an error with `status` unless all of `names` can be undone. */
-export function checkDecodable(names: readonly string[], codings: Codings, status: 415 | 501): void {
-  if (names.length > MAX_STACKED) throw unsupported(status, `More than ${MAX_STACKED} codings are stacked`);
+/** An error with `status`, unless all of `names` can be undone. */
+export function whyUndecodable(names: readonly string[], codings: Codings, status: 415 | 501): Error | undefined {
+  if (names.length > MAX_STACKED) return unsupported(status, `More than ${MAX_STACKED} codings are stacked`);
   const unknown = names.find((name) => !codings.has(name));
-  if (unknown !== undefined) throw unsupported(status, `The coding ${show(unknown)} is not supported`);
+  return unknown === undefined ? undefined : unsupported(status, `The coding ${show(unknown)} is not supported`);
 }
 
 /** Passes `source` through `stream`. An error of the stream's own goes through `explain`. */
@@ -138,9 +158,10 @@ async function* undo(
   }
 
   const explain = (cause: unknown): Error => malformed(`The body is not valid ${name} data`, { cause });
+  const coded = name === 'zstd' ? splitFrames(input()) : input();
   let size = 0;
   try {
-    for await (const chunk of transform(input(), coding.createDecoder(start), explain)) {
+    for await (const chunk of transform(coded, coding.createDecoder(start), explain)) {
       size += chunk.length;
       if (size > limit) throw tooLarge(413, 'The decompressed body', 'maxBodyBytes', limit);
       yield chunk;
@@ -150,7 +171,7 @@ async function* undo(
   }
 }
 
-/** Undoes `names`, the last first. They have passed `checkDecodable`. No stage may give more than `limit` bytes. */
+/** Undoes `names`, the last first. They have passed `whyUndecodable`. No stage may give more than `limit` bytes. */
 export function decode(
   source: AsyncGenerator<Buffer>,
   names: readonly string[],

@@ -8,6 +8,8 @@ export class HttpError extends Error {
   override readonly name: string = 'HttpError';
   /** Who sent the faulty message, if it came from a connection. */
   peer: Peer | undefined;
+  /** If a client's request failed before its response: whether the connection had carried a request before. */
+  declare readonly reusedSocket?: boolean;
 
   /** @internal */
   constructor(
@@ -39,6 +41,20 @@ export function tooLarge(status: 413 | 431, what: string, option: string, limit:
 
 export function tooSlow(what: string, option: string, limit: number): HttpError {
   return new HttpError('ETIMEDOUT', 408, `${what} did not arrive within ${option} (${limit} ms)`);
+}
+
+export function notTaken(option: string, limit: number): HttpError {
+  return new HttpError('ETIMEDOUT', 408, `No more of the request was read within ${option} (${limit} ms)`);
+}
+
+/** The reason of `request.signal`. Its status is the one that nginx logs, and is never sent. */
+export function clientGone(cause: unknown): unknown {
+  const options = cause === undefined ? undefined : { cause };
+  return blame('client', new HttpError('ERR_HTTP_CLIENT_GONE', 499, 'The client has gone', options));
+}
+
+export function isClientsFault(error: unknown): error is HttpError {
+  return error instanceof HttpError && error.peer === 'client';
 }
 
 /** The first blame sticks: in a proxy, a client's fault also passes through the connection to the server. */

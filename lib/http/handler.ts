@@ -1,8 +1,8 @@
 import { onAbort, RESOLVED, waitRules } from '../cancel';
-import { ignore, isThenable, typeError } from '../errors';
+import { codeOf, ignore, isThenable, typeError } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
 import { checkOptions, ofType, type Rules } from '../validate';
-import { HttpError } from './errors';
+import { isClientsFault } from './errors';
 import type { HttpRequest } from './incoming';
 import { errorResponse, type HttpResponseInit } from './response';
 import { HttpServerConnection, serverRules, type HttpServerOptions } from './server';
@@ -21,9 +21,14 @@ export interface HttpHandlerOptions extends HttpServerOptions {
 
 const handlerRules: Rules<HttpHandlerOptions> = { ...serverRules, ...waitRules };
 
+/** Node's own calls wrap the reason of their signal in an `AbortError`. */
+function isDeparture(error: unknown): boolean {
+  return [error, (error as Error | null | undefined)?.cause].some((one) => codeOf(one) === 'ERR_HTTP_CLIENT_GONE');
+}
+
 async function fail(http: HttpServerConnection, error: unknown, response?: HttpResponseInit | null): Promise<never> {
   releaseSource(response?.body);
-  if (http.owesResponse) await http.respond(errorResponse(error)).catch(ignore);
+  if (http.owesResponse && !isDeparture(error)) await http.respond(errorResponse(error)).catch(ignore);
   throw error;
 }
 
@@ -51,8 +56,8 @@ function answer(http: HttpServerConnection, handler: RequestHandler, request: Ht
 
 /**
  * Makes a connection handler for `serve` out of a request handler. If that throws, the client gets a 500, or the
- * status of an `HttpError`, and the connection closes. The error is then passed on, unless it is the client's fault.
- * The connection is closed when the returned function settles, also after an upgrade.
+ * status of an `HttpError`, and the connection closes. The error is then passed on, unless it is the client's fault
+ * or comes from `request.signal`. The connection is closed when the returned function settles, also after an upgrade.
  */
 export function httpHandler(
   handler: RequestHandler,
@@ -75,7 +80,7 @@ export function httpHandler(
       await http.close().catch(ignore);
       // This reaches only a tunnel, whose peer must not take the failure for an end.
       conn.abort(error);
-      if (!(error instanceof HttpError && error.peer === 'client')) throw error;
+      if (!isClientsFault(error) && !isDeparture(error)) throw error;
     } finally {
       open.delete(http);
     }

@@ -23,6 +23,8 @@ export interface ResponseHead {
 /** Where a body ends: after so many bytes, after its last chunk, or with the connection. */
 export type Framing = number | 'chunked' | 'until-close';
 
+export const USUAL_STATUS_LINE = 'HTTP/1.1 200 OK\r\n';
+
 const VERSION = /^HTTP\/\d\.\d$/;
 const STATUS_LINE = /^(\S+) ([1-9]\d\d)(?: (.*))?$/;
 
@@ -44,17 +46,16 @@ function badFieldLine(line: string): Error {
 
 /** Parses the lines from `offset` on. Here and below, `section` comes from a `SectionScanner`. */
 function parseFields(section: string, offset: number): HttpHeaders {
-  const headers = new HttpHeaders();
-  headers.ascii = false;
+  const fields: string[] = [];
   for (let start = offset; start < section.length;) {
     const end = section.indexOf('\r', start);
     const colon = section.indexOf(':', start);
     const name = colon < 0 ? '' : section.slice(start, colon);
     if (!isToken(name)) throw badFieldLine(section.slice(start, end));
-    headers.fields.push(name, trimmed(section, colon + 1, end));
+    fields.push(name, trimmed(section, colon + 1, end));
     start = end + 2;
   }
-  return headers;
+  return HttpHeaders.received(fields);
 }
 
 /** The name of a field that must not be a trailer, since it could be taken to frame or route the message. */
@@ -91,11 +92,23 @@ export function parseRequestHead(section: string): RequestHead {
   return { method, target, version, headers };
 }
 
+/** RFC 9112 section 5.2: a client reads a fold as a space. One straight after the status line continues no field. */
+function parseFoldedFields(section: string, offset: number): HttpHeaders {
+  try {
+    return parseFields(section, offset);
+  } catch {
+    return parseFields(section.slice(offset).replace(/\r\n[ \t]+/g, ' '), 0);
+  }
+}
+
 export function parseResponseHead(section: string): ResponseHead {
+  if (section.startsWith(USUAL_STATUS_LINE)) {
+    return { status: 200, reason: 'OK', version: '1.1', headers: parseFoldedFields(section, USUAL_STATUS_LINE.length) };
+  }
   const line = section.slice(0, section.indexOf('\r'));
   const [, version, status, reason = ''] = STATUS_LINE.exec(line) ?? [];
   if (version === undefined) throw malformed(`${show(line)} is not a status line`);
-  const headers = parseFields(section, line.length + 2);
+  const headers = parseFoldedFields(section, line.length + 2);
   return { status: Number(status), reason, version: parseVersion(version), headers };
 }
 
@@ -138,8 +151,16 @@ export function responseFraming(head: ResponseHead, method: string): Framing {
 export function keepsAlive(version: HttpVersion, headers: HttpHeaders): boolean {
   const value = headers.joined('connection');
   if (value === undefined) return version === '1.1';
+  if (value === 'keep-alive') return true;
   const options = membersOf(value);
   return !options.includes('close') && (version === '1.1' || options.includes('keep-alive'));
+}
+
+/** For how many milliseconds the server says that it keeps an idle connection. */
+export function keepAliveHint(headers: HttpHeaders): number | undefined {
+  const value = headers.joined('keep-alive');
+  const seconds = value === undefined ? undefined : /(?:^|[,;])[ \t]*timeout[ \t]*=[ \t]*"?(\d+)/i.exec(value)?.[1];
+  return seconds === undefined ? undefined : 1000 * Number(seconds);
 }
 
 export function asksToUpgrade({ version, headers }: RequestHead): boolean {

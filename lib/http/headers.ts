@@ -3,7 +3,7 @@ import { inspect } from 'node:util';
 import { typeError } from '../errors';
 import { mustBe, show, type Rule } from '../validate';
 import { malformed } from './errors';
-import { isFieldText, isPrintable, isToken, membersOf, parseMediaType } from './syntax';
+import { headData, isFieldText, isPrintable, isToken, membersOf, parseMediaType } from './syntax';
 
 /** An array stands for a repeated field, and `undefined` for none. */
 export type HeaderValue = string | number | readonly (string | number)[] | undefined;
@@ -37,6 +37,11 @@ function isNamed(name: string, lowerCase: string): boolean {
   return true;
 }
 
+function isHopByHop(name: string): boolean {
+  for (const hop of HOP_BY_HOP) if (isNamed(name, hop)) return true;
+  return false;
+}
+
 function keyOf(name: unknown): string {
   if (typeof name !== 'string') throw mustBe('A header name', 'a string', name);
   return name.toLowerCase();
@@ -54,10 +59,10 @@ function checkedValue(name: string, value: unknown): string {
  * character of a value is one byte on the wire. Adding a field that could not be sent throws a `TypeError`.
  */
 export class HttpHeaders implements Iterable<[string, string]> {
-  /** @internal Names and values in turn. Whoever pushes here has checked them, and keeps `ascii` true to its word. */
-  fields: string[] = [];
-  /** @internal If true, the head is all ASCII and can be written as a string. False says nothing, and is always safe. */
-  ascii = true;
+  /** Names and values in turn, all of them checked. */
+  private fields: string[] = [];
+  /** If true, the fields are all ASCII. False says nothing, and is always safe. */
+  private ascii = true;
 
   constructor(init?: HeadersInit) {
     if (init === undefined) return;
@@ -73,6 +78,14 @@ export class HttpHeaders implements Iterable<[string, string]> {
     } else {
       for (const name of Object.keys(init)) this.append(name, init[name]);
     }
+  }
+
+  /** @internal Takes names and values in turn that the parser has checked. */
+  static received(fields: string[]): HttpHeaders {
+    const headers = new HttpHeaders();
+    headers.fields = fields;
+    headers.ascii = false;
+    return headers;
   }
 
   /** The number of fields, counting repeats. */
@@ -164,13 +177,15 @@ export class HttpHeaders implements Iterable<[string, string]> {
   /** Removes all fields of that name. */
   delete(name: string): this {
     const key = keyOf(name);
-    return this.remove((field) => isNamed(field, key));
+    this.fields = this.without((field) => isNamed(field, key)).fields;
+    return this;
   }
 
   /** A copy for a proxy to pass on: without the fields that concern one connection, or that Connection names. */
   endToEnd(): HttpHeaders {
-    const dropped = new Set([...HOP_BY_HOP, ...this.list('connection')]);
-    return new HttpHeaders(this).remove((name) => dropped.has(name.toLowerCase()));
+    const connection = this.joined('connection');
+    const named = connection === undefined || connection === 'keep-alive' ? undefined : new Set(membersOf(connection));
+    return this.without((name) => isHopByHop(name) || named?.has(name.toLowerCase()) === true);
   }
 
   *[Symbol.iterator](): IterableIterator<[string, string]> {
@@ -207,9 +222,31 @@ export class HttpHeaders implements Iterable<[string, string]> {
     return text + '\r\n';
   }
 
-  private remove(matches: (name: string) => boolean): this {
-    this.fields = this.fields.filter((_field, at, fields) => !matches(fields[at - (at % 2)] as string));
-    return this;
+  /** @internal `startLine`, which is ASCII, and the fields, ready to be written. */
+  encode(startLine: string): string | Buffer {
+    const head = startLine + this.serialize();
+    return this.ascii ? head : headData(head);
+  }
+
+  /** @internal `append`, for a field that is known to be valid and ASCII. */
+  add(name: string, value: string): void {
+    this.fields.push(name, value);
+  }
+
+  /** @internal Like `add`, but ahead of all other fields. */
+  addFirst(name: string, value: string): void {
+    this.fields.unshift(name, value);
+  }
+
+  /** @internal A copy without the fields whose names match. */
+  without(matches: (name: string) => boolean): HttpHeaders {
+    const { fields } = this;
+    const copy = new HttpHeaders();
+    copy.ascii = this.ascii;
+    for (let at = 0; at < fields.length; at += 2) {
+      if (!matches(fields[at] as string)) copy.fields.push(fields[at] as string, fields[at + 1] as string);
+    }
+    return copy;
   }
 
   private typeParameter(name: string): string | undefined {

@@ -1,18 +1,21 @@
+import { Deferred, onAbort, RESOLVED } from '../cancel';
 import { ignore, rangeError, typeError } from '../errors';
 import { show } from '../validate';
 import { HttpBody } from './body';
 import { BodyReader, type BodyOwner } from './body-reader';
-import { checkDecodable, effective } from './codings';
-import { unsupported } from './errors';
+import { effective, whyUndecodable } from './codings';
+import { tooLarge, unsupported } from './errors';
 import {
   asksToUpgrade,
   keepsAlive,
   opensTunnel,
   requestFraming,
   type Framing,
+  type HttpVersion,
   type RequestHead,
   type ResponseHead,
 } from './head';
+import type { HttpHeaders } from './headers';
 import type { Outgoing } from './outgoing';
 import { prepareBareHead, type HttpHeadInit } from './response';
 import type { Wire } from './wire';
@@ -23,29 +26,94 @@ export interface HttpRequest extends RequestHead {
   readonly body: HttpBody;
   /** Whether it is a CONNECT or an Upgrade request, which `upgrade()` can accept. */
   readonly wantsUpgrade: boolean;
+  /**
+   * Aborts with `ERR_HTTP_CLIENT_GONE` if the client resets the connection or ends its output before the response has
+   * been written. With `allowHalfOpen`, an end does not count.
+   */
+  readonly signal: AbortSignal;
+}
+
+/** The server's side of a connection, as a request sees it. */
+export interface RequestOwner {
+  readonly wire: Wire;
+  /** Aborts when the client has gone. */
+  readonly departure: AbortSignal;
+}
+
+/** A class, so that `signal` costs nothing until it is asked for. */
+class ReceivedRequest implements HttpRequest {
+  readonly method: string;
+  readonly target: string;
+  readonly version: HttpVersion;
+  readonly headers: HttpHeaders;
+  readonly wantsUpgrade: boolean;
+  readonly #incoming: Incoming;
+
+  constructor(
+    incoming: Incoming,
+    readonly body: HttpBody,
+  ) {
+    const { head } = incoming;
+    this.method = head.method;
+    this.target = head.target;
+    this.version = head.version;
+    this.headers = head.headers;
+    this.wantsUpgrade = head.method === 'CONNECT' || asksToUpgrade(head);
+    this.#incoming = incoming;
+  }
+
+  get signal(): AbortSignal {
+    return this.#incoming.signal;
+  }
 }
 
 /** What a server keeps of one request until it has answered it and is past its body. */
 export class Incoming implements BodyOwner {
+  private readonly wire: Wire;
   /** Whether the client holds its body back until it is told to go on. */
-  awaitsContinue = false;
+  private awaitsContinue = false;
   private reader: BodyReader | undefined;
   private body: HttpBody | undefined;
+  /** Set while an outgoing message is sending the body on. */
+  private forwarding: Deferred<undefined> | undefined;
+  private skipping: Promise<boolean> | undefined;
+  private controller: AbortController | undefined;
+  private stopListening = ignore;
+  private answered = false;
 
   constructor(
-    private readonly wire: Wire,
+    private readonly owner: RequestOwner,
     readonly head: RequestHead,
-  ) {}
+  ) {
+    this.wire = owner.wire;
+  }
 
   get hasUnreadBody(): boolean {
     return this.reader !== undefined && !this.reader.ended;
+  }
+
+  get isForwarded(): boolean {
+    return this.forwarding !== undefined;
+  }
+
+  get signal(): AbortSignal {
+    if (this.controller !== undefined) return this.controller.signal;
+    const controller = (this.controller = new AbortController());
+    if (this.answered) return controller.signal;
+    const { departure } = this.owner;
+    if (departure.aborted) controller.abort(departure.reason);
+    else this.stopListening = onAbort(departure, (reason) => controller.abort(reason));
+    return controller.signal;
   }
 
   /** Throws an `HttpError` for a request that cannot be served. */
   check(): Framing {
     const { headers, version } = this.head;
     const framing = requestFraming(this.head);
-    if (framing === 'chunked') checkDecodable(effective(headers.transferCodings), this.wire.settings.codings, 501);
+    if (framing === 'chunked') {
+      const fault = whyUndecodable(effective(headers.transferCodings), this.wire.settings.codings, 501);
+      if (fault !== undefined) throw fault;
+    }
     if (headers.joined('expect') !== undefined && version === '1.1') {
       const expectations = headers.list('expect');
       const unknown = expectations.find((expectation) => expectation !== '100-continue');
@@ -60,9 +128,36 @@ export class Incoming implements BodyOwner {
   }
 
   toRequest(): HttpRequest {
-    const { method, target, version, headers } = this.head;
-    const body = (this.body = new HttpBody(this.wire, headers, this.reader));
-    return { method, target, version, headers, body, wantsUpgrade: method === 'CONNECT' || asksToUpgrade(this.head) };
+    this.body = new HttpBody(this.wire, this.head.headers, this.reader);
+    return new ReceivedRequest(this, this.body);
+  }
+
+  /** The program has sent `100 Continue` itself. */
+  onContinueSent(): void {
+    this.awaitsContinue = false;
+  }
+
+  /** The whole response is with the connection, so the client's leaving no longer concerns this request. */
+  onAnswered(): void {
+    this.answered = true;
+    this.stopListening();
+  }
+
+  onBodyForwarded(): void {
+    this.forwarding ??= new Deferred();
+  }
+
+  onBodyEnded(): void {
+    this.endForwarding();
+    if (!this.answered) this.wire.lookForEnd();
+  }
+
+  onBodyDiscarded(): void {
+    this.endForwarding();
+  }
+
+  onBodyFailed(): void {
+    this.endForwarding();
   }
 
   onBodyWanted(): void {
@@ -72,25 +167,50 @@ export class Incoming implements BodyOwner {
     this.wire.write('HTTP/1.1 100 Continue\r\n\r\n').catch(ignore);
   }
 
-  /** To be called just before the final response is written. Returns whether another request may follow it. */
+  /**
+   * To be called just before the final response is written. Returns whether another request may follow it, which
+   * binds the server to get past the body however long that turns out to be.
+   */
   settle({ status, headers }: ResponseHead, message: Outgoing, maxSkipBytes: number): boolean {
     const { head, reader } = this;
-    // A stream may yet read the body, as an echo does, and by then it is too late to ask for it.
-    const mayRead = reader !== undefined && !message.replayable && status < 300;
-    if (mayRead) this.onBodyWanted();
+    const inUse = reader !== undefined && this.mayBeRead(reader, message);
+    // Once the response has begun it is too late to ask for the body.
+    if (inUse && status < 300) this.onBodyWanted();
     // A client that was not told to go on may send its body or may not, so what comes next could be either.
     const uncertain = this.awaitsContinue;
     this.awaitsContinue = false;
+    const fits = reader === undefined || this.canGetPast(reader, inUse, status, maxSkipBytes);
+    if (!inUse && this.hasUnreadBody && message.chunks !== undefined) void this.skipBody(Infinity);
     // After a refused CONNECT, what the client has sent for the tunnel must not be read as requests.
-    if (uncertain || head.method === 'CONNECT' || message.framing === 'until-close') return false;
-    if (!keepsAlive(head.version, head.headers) || !keepsAlive('1.1', headers)) return false;
-    return reader === undefined || (mayRead ? reader.failure === undefined : reader.canSkip(maxSkipBytes));
+    if (!fits || uncertain || head.method === 'CONNECT' || message.framing === 'until-close') return false;
+    return keepsAlive(head.version, head.headers) && keepsAlive('1.1', headers);
   }
 
-  /** Takes the body from the program and drops its rest. Returns whether it ended within `limit`. */
-  async skipBody(limit: number): Promise<boolean> {
+  /**
+   * For a response that is stuck because the client reads nothing until it has sent everything. Its stream may yet
+   * read the body, so that is kept in memory if it fits.
+   */
+  async unblock(message: Outgoing): Promise<void> {
+    const { reader } = this;
+    if (reader === undefined || reader.ended || (this.isForwarded && message.source !== this.body)) return;
+    if (!reader.discarded) {
+      const { maxBodyBytes } = this.wire.settings;
+      if (!(await reader.readAhead(maxBodyBytes)) || reader.touched) return;
+      reader.discard(tooLarge(413, 'The body that came before the client read on', 'maxBodyBytes', maxBodyBytes));
+    }
+    await this.skipBody(Infinity);
+  }
+
+  /** Resolves once no outgoing message is sending the body on, with whether it has been read to its end. */
+  async afterForwarding(): Promise<boolean> {
+    await (this.forwarding?.promise ?? RESOLVED);
+    return !this.hasUnreadBody;
+  }
+
+  /** Takes the body from the program and drops its rest. Resolves with whether it ended within `limit`. */
+  skipBody(limit: number): Promise<boolean> {
     this.body?.discard();
-    return (await this.reader?.skip(limit, true)) ?? true;
+    return (this.skipping ??= this.reader?.skip(limit) ?? Promise.resolve(true));
   }
 
   /** The head of the response that accepts the request's wish for a tunnel. */
@@ -109,5 +229,29 @@ export class Incoming implements BodyOwner {
     }
     head.headers.set('Connection', 'Upgrade');
     return head;
+  }
+
+  private endForwarding(): void {
+    this.forwarding?.resolve(undefined);
+    this.forwarding = undefined;
+  }
+
+  /** Whether the body may be read during or after the response, as by an echo or a proxy. */
+  private mayBeRead(reader: BodyReader, message: Outgoing): boolean {
+    if (reader.discarded) return false;
+    return this.isForwarded || message.isAsync || (reader.touched && !message.replayable);
+  }
+
+  /** Whether the rest of the body is no reason to close. Only a success waits for a rest of unknown length. */
+  private canGetPast(reader: BodyReader, inUse: boolean, status: number, limit: number): boolean {
+    const { deframer } = reader;
+    if (reader.ended) return true;
+    if (inUse && status < 300) return reader.failure === undefined;
+    if (!reader.isFree || this.isForwarded) return false;
+    if (deframer.framing !== 'chunked') return deframer.remaining <= limit;
+    if (inUse) return false;
+    this.body?.discard();
+    const used = reader.skipBuffered(limit);
+    return deframer.done || (status < 300 && used + Math.max(deframer.remaining, 1) <= limit);
   }
 }

@@ -15,6 +15,13 @@ export type { MessageInit } from './outgoing';
 export { HttpConnectionPool, type HttpPoolOptions, type Origin, type PoolStats } from './pool';
 export type { HttpRequestInit } from './request';
 export type { HttpHeadInit, HttpResponseInit } from './response';
+export {
+  reverseProxy,
+  type ForwardedRequest,
+  type ForwardedResponse,
+  type ReverseProxy,
+  type ReverseProxyOptions,
+} from './reverse-proxy';
 export { HttpServerConnection, type HttpServerOptions } from './server';
 export type { HttpOptions } from './settings';
 export type { BodyInit } from './source';

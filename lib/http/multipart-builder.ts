@@ -1,18 +1,20 @@
+import type { Blob } from 'node:buffer';
 import { randomUUID } from 'node:crypto';
+import type { FileHandle } from 'node:fs/promises';
 
 import { rangeError, typeError } from '../errors';
 import { checkOptions, mustBe, ofType, show, toBytes, type Rules } from '../validate';
 import { HttpBody } from './body';
 import type { Chunks } from './codings';
 import { headersRule, HttpHeaders, type HeadersInit } from './headers';
-import { BOUNDARY, CRLF } from './multipart';
-import { adoptSource, bodyRule, isContent, releaseSource, type BodyInit } from './source';
+import { CRLF } from './multipart';
+import { adoptSource, bodyRule, isContent, releaseSource, typeOf, type BodyInit } from './source';
 import { isToken } from './syntax';
 
 export interface PartInit {
   /** The field of a form. It goes into Content-Disposition. */
   name?: string | undefined;
-  /** It goes into Content-Disposition. */
+  /** It goes into Content-Disposition, and makes `application/octet-stream` the default Content-Type. */
   filename?: string | undefined;
   headers?: HeadersInit | undefined;
   body: BodyInit;
@@ -30,8 +32,11 @@ export interface Multipart {
   /** Holds Content-Type. */
   readonly headers: HttpHeaders;
   /** A `Buffer`, unless a part is streamed. */
-  readonly body: BodyInit;
+  readonly body: Exclude<BodyInit, Blob | FileHandle>;
 }
+
+/** RFC 2046 section 5.1.1. */
+const BOUNDARY = /^[\w'()+,./:=? -]{0,69}[\w'()+,./:=?-]$/;
 
 const partRules: Rules<PartInit> = {
   name: ofType('string'),
@@ -41,10 +46,10 @@ const partRules: Rules<PartInit> = {
 };
 const multipartRules: Rules<MultipartOptions> = { subtype: ofType('string'), boundary: ofType('string') };
 
-/** UTF-8, with quotes and line breaks percent-encoded as browsers do. A lone backslash could escape the last quote. */
-function parameter(name: string, value: string | undefined): string {
+/** UTF-8, with quotes and line breaks percent-encoded as browsers do. Only outside a form is a backslash an escape. */
+function parameter(name: string, value: string | undefined, isForm: boolean): string {
   if (value === undefined) return '';
-  const escaped = value.replace(/["\r\n]/g, encodeURIComponent).replaceAll('\\', '\\\\');
+  const escaped = value.replace(/["\r\n]/g, encodeURIComponent).replaceAll('\\', isForm ? '\\' : '\\\\');
   return `; ${name}="${Buffer.from(escaped).toString('latin1')}"`;
 }
 
@@ -52,10 +57,15 @@ function headOf(part: PartInit, subtype: string, boundary: string): Buffer {
   checkOptions(part, partRules);
   bodyRule((part as PartInit | undefined)?.body, "A part's body");
   const headers = new HttpHeaders(part.headers);
-  const parameters = parameter('name', part.name) + parameter('filename', part.filename);
   const isForm = subtype.toLowerCase() === 'form-data';
+  const parameters = parameter('name', part.name, isForm) + parameter('filename', part.filename, isForm);
   if (parameters !== '') headers.set('Content-Disposition', (isForm ? 'form-data' : 'attachment') + parameters);
   if (isForm && !headers.has('content-disposition')) throw typeError('A part of a form needs a name');
+  if (!headers.has('content-type')) {
+    // A part without a type is text/plain (RFC 7578 section 4.4), which some parsers take for a field and not a file.
+    const fallback = part.filename === undefined ? undefined : 'application/octet-stream';
+    headers.append('Content-Type', typeOf(part.body) ?? fallback);
+  }
   if (isContent(part.body) && Buffer.concat([CRLF, toBytes(part.body, 'The body')]).includes(`\r\n--${boundary}`)) {
     throw rangeError(`A part holds the boundary ${show(boundary)}`);
   }

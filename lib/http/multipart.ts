@@ -12,8 +12,8 @@ import { blame, malformed, tooLarge, unsupported, type Peer } from './errors';
 import { HttpHeaders } from './headers';
 import { parseMediaType, TOKEN, trimmed } from './syntax';
 
-/** RFC 2046 section 5.1.1. */
-export const BOUNDARY: RegExp = /^[\w'()+,./:=? -]{0,69}[\w'()+,./:=?-]$/;
+/** Wider than RFC 2046, which real clients do not keep to. */
+const BOUNDARY = /^[ -~]{0,255}[!-~]$/;
 
 export const CRLF: Buffer = Buffer.from('\r\n');
 
@@ -29,12 +29,20 @@ function unescaped(text: string, escapes: RegExp): Buffer {
   );
 }
 
+/**
+ * Escapes the backslashes that stand for themselves. In a form that is all of them, as browsers write it, except one
+ * before a quote that does not end the value. Elsewhere it is those before neither a quote nor another backslash.
+ */
+function withBackslashesEscaped(disposition: string): string {
+  if (/^form-data\b/i.test(disposition)) return disposition.replace(/\\(?!"(?![ \t]*(?:;|$)))/g, '\\\\');
+  return disposition.replace(/\\["\\]?/g, (found) => found.padEnd(2, '\\'));
+}
+
 /** Browsers send UTF-8, and escape only quotes and line breaks; others use the `name*` form of RFC 8187. */
 function dispositionParameter(headers: HttpHeaders, name: string): string | undefined {
-  // Browsers do not escape a backslash, so one that is before neither a quote nor another stands for itself.
-  const disposition = headers.get('content-disposition')?.replace(/\\["\\]?/g, (found) => found.padEnd(2, '\\'));
+  const disposition = withBackslashesEscaped(headers.get('content-disposition') ?? '');
   // A disposition has the syntax of a media type, less the part before the slash.
-  const parameters = parseMediaType(`x/${disposition ?? ''}`)?.params;
+  const parameters = parseMediaType(`x/${disposition}`)?.params;
   const [, charset, value] = EXTENDED_VALUE.exec(parameters?.get(`${name}*`) ?? '') ?? [];
   if (value !== undefined) return decodeText(unescaped(value, /%[\da-f]{2}/gi), charset);
   const plain = parameters?.get(name) ?? undefined;

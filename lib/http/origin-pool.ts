@@ -1,11 +1,9 @@
-import { abortable, attempt, Deferred, onAbort, RESOLVED } from '../cancel';
+import { abortable, attempt, onAbort, RESOLVED } from '../cancel';
 import { closedError, ignore } from '../errors';
 import { FifoLock } from '../locks/fifo-lock';
-import { Lease, type LeaseGuard } from '../locks/lease';
-import { clearTimeout, setTimeout } from '../time/timers';
-import type { HttpConnection } from './client';
-import type { HttpResponse } from './client-response';
-import type { RequestOptions } from './exchange';
+import type { ConnectionHolder, HttpConnection } from './client';
+import type { Answer, Exchange, ExchangeOptions } from './exchange';
+import { keepAliveHint, type ResponseHead } from './head';
 import type { OutgoingRequest } from './request';
 
 export interface OriginSettings {
@@ -16,28 +14,21 @@ export interface OriginSettings {
   readonly onEmpty: () => void;
 }
 
-interface Held {
-  readonly lease: Lease<HttpConnection>;
-  readonly guard: LeaseGuard<HttpConnection>;
-}
-
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'PUT', 'DELETE']);
-
-function hold(lease: Lease<HttpConnection>): Held {
-  return { lease, guard: lease.tryAcquire() as LeaseGuard<HttpConnection> };
-}
+/** A connection is given up this long before the server would, so that no request crosses its closing. */
+const KEEP_ALIVE_MARGIN = 1000;
 
 /**
  * The connections to one origin. A request first waits for one of `maxConnections` places, and then takes an idle
  * connection or else makes one, so the connections that are not closing never outnumber the places.
  */
-export class OriginPool {
+export class OriginPool implements ConnectionHolder {
   private readonly lock = new FifoLock();
   private placesTaken = 0;
   /** All connections, until they are released. */
-  private readonly leases = new Set<Lease<HttpConnection>>();
+  private readonly connections = new Set<HttpConnection>();
   /** The most recently used is last and is taken first, so that a surplus times out. */
-  private readonly idle: { lease: Lease<HttpConnection>; timer: NodeJS.Timeout | undefined }[] = [];
+  private readonly idle: HttpConnection[] = [];
   private readonly dials = new Set<AbortController>();
   private refusal: Error | undefined;
 
@@ -47,42 +38,67 @@ export class OriginPool {
     return { active: this.placesTaken, idle: this.idle.length, waiting: this.lock.waiting };
   }
 
-  async request(request: OutgoingRequest, options: RequestOptions | undefined): Promise<HttpResponse> {
-    await this.lock.run(() => this.takePlace(), options?.signal);
+  /** If it resolves, the request keeps its place until the exchange is over. If it rejects, the body is released. */
+  async request(request: OutgoingRequest, options: ExchangeOptions | undefined): Promise<Answer> {
+    let hasPlace = false;
     try {
+      const turn = this.lock.run(() => this.takePlace(), options?.signal);
+      if (turn !== RESOLVED) await turn;
+      hasPlace = true;
       this.checkWanted(options?.signal);
       const reused = this.takeIdle();
       if (reused !== undefined) {
-        const http = reused.guard.value;
         try {
-          return await this.send(reused, request, options);
+          return await reused.send(request, options);
         } catch (error) {
           // The server may have closed the connection just as the request left, or may have acted on it and crashed.
-          if (!http.unanswered || !IDEMPOTENT.has(request.head.method) || !request.message.replayable) throw error;
+          if (!reused.unanswered || !IDEMPOTENT.has(request.head.method) || !request.message.replayable) throw error;
         }
       }
-      return await this.send(await this.dial(options?.signal), request, options);
+      return await (await this.dial(options?.signal)).send(request, options);
     } catch (error) {
-      this.leavePlace();
+      request.message.release();
+      if (hasPlace) this.leavePlace();
       throw error;
     }
   }
 
   async close(): Promise<void> {
-    this.refuse(closedError('The pool is closed'));
-    await Promise.all([...this.leases].map((lease) => this.drop(lease)));
+    this.refuse();
+    await Promise.all([...this.connections].map((http) => this.drop(http)));
   }
 
   abort(reason: unknown): void {
-    this.refuse(closedError('The pool is closed'));
-    for (const lease of this.leases) {
-      lease.abort(reason);
-      void this.drop(lease);
+    this.refuse();
+    for (const http of this.connections) {
+      http.abort(reason);
+      void this.drop(http);
     }
   }
 
-  private refuse(error: Error): void {
-    this.refusal ??= error;
+  onFree(http: HttpConnection, { response }: Exchange): void {
+    const idleTime = response !== undefined && http.reusable ? this.idleTimeAfter(response) : 0;
+    if (idleTime > 0) {
+      this.idle.push(http);
+      http.park(idleTime);
+    } else {
+      void this.drop(http);
+    }
+    // Without a response, the place is still that of the call to `request`.
+    if (response !== undefined) this.leavePlace();
+  }
+
+  onUnfit(http: HttpConnection): void {
+    void this.drop(http);
+  }
+
+  private idleTimeAfter(response: ResponseHead): number {
+    const hint = keepAliveHint(response.headers) ?? Infinity;
+    return Math.min(this.settings.idleTimeout || Infinity, Math.max(hint - KEEP_ALIVE_MARGIN, hint / 2));
+  }
+
+  private refuse(): void {
+    this.refusal ??= closedError('The pool is closed');
     this.lock.refuseAll(this.refusal);
     for (const dial of this.dials) dial.abort(this.refusal);
   }
@@ -93,53 +109,30 @@ export class OriginPool {
   }
 
   private leavePlace(): void {
-    this.placesTaken--;
-    this.lock.release();
+    if (this.placesTaken-- >= this.settings.maxConnections) this.lock.release();
     this.checkEmpty();
   }
 
-  /** If it resolves, the place is left when the exchange is over. If it rejects, the place is still the caller's. */
-  private async send(
-    { lease, guard }: Held,
-    request: OutgoingRequest,
-    options?: RequestOptions,
-  ): Promise<HttpResponse> {
-    const http = guard.value;
-    const over = new Deferred<undefined>();
-    const response = await http.send(request, options, () => {
-      guard.release();
-      if (http.reusable) this.park(lease, http);
-      else void this.drop(lease);
-      over.resolve(undefined);
-    });
-    void over.promise.then(() => this.leavePlace());
-    return response;
-  }
-
-  private takeIdle(): Held | undefined {
-    for (let entry; (entry = this.idle.pop()) !== undefined;) {
-      clearTimeout(entry.timer);
-      const held = hold(entry.lease);
-      if (held.guard.value.reusable) {
-        held.guard.value.setRef(true);
-        return held;
-      }
-      void this.drop(entry.lease);
+  private takeIdle(): HttpConnection | undefined {
+    for (let http; (http = this.idle.pop()) !== undefined;) {
+      if (http.unpark()) return http;
+      void this.drop(http);
     }
     return undefined;
   }
 
-  private async dial(signal: AbortSignal | undefined): Promise<Held> {
+  private async dial(signal: AbortSignal | undefined): Promise<HttpConnection> {
     this.checkWanted(signal);
     const dial = new AbortController();
     const stopListening = onAbort(signal, (reason) => dial.abort(reason));
     this.dials.add(dial);
     const connecting = attempt(() => this.settings.connect(dial.signal));
     try {
-      const lease = new Lease(await abortable(connecting, dial.signal));
+      const http = await abortable(connecting, dial.signal);
       dial.signal.throwIfAborted();
-      this.leases.add(lease);
-      return hold(lease);
+      http.reportTo(this);
+      this.connections.add(http);
+      return http;
     } catch (error) {
       // The connect function may ignore its signal.
       connecting.then((http) => http.abort(error), ignore);
@@ -155,24 +148,16 @@ export class OriginPool {
     signal?.throwIfAborted();
   }
 
-  private park(lease: Lease<HttpConnection>, http: HttpConnection): void {
-    const { idleTimeout } = this.settings;
-    const drop = (): void => void this.drop(lease);
-    this.idle.push({ lease, timer: idleTimeout > 0 ? setTimeout(drop, idleTimeout).unref() : undefined });
-    http.watch(drop);
-    http.setRef(false);
-  }
-
-  private async drop(lease: Lease<HttpConnection>): Promise<void> {
-    const at = this.idle.findIndex((entry) => entry.lease === lease);
-    if (at >= 0) clearTimeout(this.idle.splice(at, 1)[0]?.timer);
+  private async drop(http: HttpConnection): Promise<void> {
+    const at = this.idle.indexOf(http);
+    if (at >= 0) this.idle.splice(at, 1);
     // What a failed close may have lost is a request, whose caller has been told.
-    await lease.close().catch(ignore);
-    this.leases.delete(lease);
+    await http.close().catch(ignore);
+    this.connections.delete(http);
     this.checkEmpty();
   }
 
   private checkEmpty(): void {
-    if (this.placesTaken === 0 && this.leases.size === 0) this.settings.onEmpty();
+    if (this.placesTaken === 0 && this.connections.size === 0) this.settings.onEmpty();
   }
 }

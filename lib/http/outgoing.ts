@@ -1,11 +1,21 @@
-import type { WriteData } from '../bytes/payload';
 import { typeError } from '../errors';
-import { mustBe, show, type Rules } from '../validate';
+import { Timeout } from '../time/timers';
+import { mustBe, show, toBytes, type Rules } from '../validate';
 import { HttpBody } from './body';
 import { effective, encoderFor, type Chunks, type Codings } from './codings';
 import { forbiddenTrailer, type Framing } from './head';
 import { headersRule, HttpHeaders, type HeadersInit } from './headers';
-import { adoptSource, bodyRule, isContent, releaseSource, type BodyInit } from './source';
+import {
+  adoptSource,
+  bodyRule,
+  isContent,
+  isFile,
+  lengthOf,
+  releaseSource,
+  typeOf,
+  type BodyInit,
+  type Source,
+} from './source';
 
 /** What requests and responses to be sent have in common. */
 export interface MessageInit {
@@ -56,9 +66,14 @@ function declaredLength(headers: HttpHeaders): number | undefined {
   }
 }
 
-/** Strings are written as UTF-8, but each character of a head stands for one byte. */
-export function headData(head: string): string | Buffer {
-  return Buffer.byteLength(head) === head.length ? head : Buffer.from(head, 'latin1');
+async function* iterate(chunks: Chunks): AsyncGenerator<string | Uint8Array> {
+  yield* chunks;
+}
+
+/** Goes on with `rest`, of which `first` was asked for earlier. It adds no step to the pieces that follow. */
+function resume<Piece>(first: Promise<IteratorResult<Piece>>, rest: AsyncGenerator<Piece>): AsyncIterable<Piece> {
+  const ahead = [first];
+  return { [Symbol.asyncIterator]: () => ({ next: () => ahead.pop() ?? rest.next() }) };
 }
 
 /** A checked message with its framing decided. If the constructor throws, the body's stream is untouched. */
@@ -68,7 +83,13 @@ export class Outgoing {
   content: string | Uint8Array = '';
   /** The body, if it cannot. */
   chunks: Chunks | undefined;
+  /** What the body is streamed from, as it was given. */
+  source: Source | undefined;
+  /** Another message's body of known length, if it goes out as it came. It need not pass through `chunks`. */
+  verbatim: HttpBody | undefined;
   private stream: Chunks | undefined;
+  /** The iteration of `chunks` that `awaitFirstPiece` began. */
+  private begun: AsyncGenerator<string | Uint8Array> | undefined;
   private trailers: (() => HeadersInit) | undefined;
 
   /** `headers` is a copy of those in `init`, and is completed here. */
@@ -80,7 +101,7 @@ export class Outgoing {
   ) {
     const forwarded = init.body instanceof HttpBody ? init.body.describe() : undefined;
     const body = init.body instanceof HttpBody && forwarded === undefined ? undefined : init.body;
-    const size = isContent(body) ? Buffer.byteLength(body) : forwarded?.length;
+    const size = forwarded?.length ?? (body === undefined ? undefined : lengthOf(body));
     const declared = declaredLength(headers);
     const wantsChunks = init.trailers !== undefined || headers.joined('transfer-encoding') !== undefined;
     if (declared !== undefined && wantsChunks) {
@@ -94,6 +115,8 @@ export class Outgoing {
     if (forwarded !== undefined && !headers.has('content-encoding')) {
       headers.append('Content-Encoding', forwarded.contentEncoding);
     }
+    const type = typeOf(body);
+    if (type !== undefined && !headers.has('content-type')) headers.append('Content-Type', type);
     const compress = init.compress === undefined ? NO_CODINGS : this.labelCodings(init.compress, mode);
     const length = compress.length > 0 || wantsChunks ? undefined : (declared ?? size);
 
@@ -109,14 +132,15 @@ export class Outgoing {
       throw typeError(`Content-Length is ${declared}, but the body has ${actual} bytes`);
     }
     if (body === undefined && compress.length === 0 && !wantsChunks) {
-      if (declared === undefined && mode !== 'optional') headers.fields.push('Content-Length', '0');
+      if (declared === undefined && mode !== 'optional') headers.add('Content-Length', '0');
     } else if (length === undefined) {
       this.streamUnsized(body ?? '', init, [...compress, ...this.labelTransfer(mode)], codings);
     } else {
       this.framing = length;
-      if (declared === undefined) headers.fields.push('Content-Length', String(length));
+      if (declared === undefined) headers.add('Content-Length', String(length));
       if (isContent(body)) this.content = body;
-      else this.chunks = this.stream = adoptSource(body as Chunks);
+      else this.chunks = this.adopt(body as Source);
+      if (body instanceof HttpBody && size !== undefined) this.verbatim = body;
     }
   }
 
@@ -125,20 +149,37 @@ export class Outgoing {
     return this.stream === undefined;
   }
 
-  /** The head and `content`, for one write. */
-  withContent(head: string): WriteData {
-    const data = this.headers.ascii ? head : headData(head);
-    return typeof data === 'string' && typeof this.content === 'string' ? data + this.content : [data, this.content];
+  /** Whether the body comes from code that may wait for anything, such as the body of the request that it answers. */
+  get isAsync(): boolean {
+    const { source } = this;
+    return source !== undefined && Symbol.asyncIterator in source && !isFile(source);
+  }
+
+  /** Starts the stream, and waits up to `time` for its first piece. Rejects if it fails meanwhile. */
+  async awaitFirstPiece(time: number): Promise<void> {
+    const pieces = (this.begun = iterate(this.chunks ?? []));
+    const first = pieces.next();
+    this.chunks = resume(first, pieces);
+    let timer: Timeout | undefined;
+    const late = new Promise<undefined>((resolve) => (timer = new Timeout(time, () => resolve(undefined))));
+    const result = await Promise.race([first, late]).finally(() => timer?.cancel());
+    if (result?.done === false && typeof result.value !== 'string') toBytes(result.value, 'A piece of the body');
   }
 
   /** The last chunk and the trailer section. */
   ending(): string | Buffer {
-    return headData(`0\r\n${checkedTrailers(this.trailers?.() ?? []).serialize()}`);
+    return checkedTrailers(this.trailers?.() ?? []).encode('0\r\n');
   }
 
   /** For a body that will not be sent to its end. */
   release(): void {
     releaseSource(this.stream);
+    releaseSource(this.begun);
+  }
+
+  private adopt(source: Source): Chunks {
+    this.source = source;
+    return (this.stream = adoptSource(source));
   }
 
   private labelCodings(compress: string | readonly string[], mode: BodyMode): readonly string[] {
@@ -169,6 +210,6 @@ export class Outgoing {
       this.trailers = trailers ?? (body instanceof HttpBody ? () => body.trailers : undefined);
     }
     const apply = encoderFor(names, codings);
-    this.chunks = apply(isContent(body) ? [body] : (this.stream = adoptSource(body)));
+    this.chunks = apply(isContent(body) ? [body] : this.adopt(body));
   }
 }

@@ -5,7 +5,7 @@ import { closedError, typeError } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
 import { checkOptions, duration, limit, mustBe, ofType, type Rules } from '../validate';
 import { clientRules, HttpConnection, type HttpClientOptions } from './client';
-import type { HttpResponse } from './client-response';
+import { HttpResponse } from './client-response';
 import { withBuiltIn, type Codings } from './codings';
 import { requestOptionRules, type RequestOptions } from './exchange';
 import { OriginPool } from './origin-pool';
@@ -35,20 +35,22 @@ export interface PoolStats {
   waiting: number;
 }
 
-const poolRules: Rules<HttpPoolOptions> = {
+/** @internal */
+export const poolRules: Rules<HttpPoolOptions> = {
   connect: ofType('function'),
   maxPerOrigin: limit(1),
   idleTimeout: duration,
   ...clientRules,
 };
 
-function parseUrl(given: string | URL): URL {
+/** @internal */
+export function parseUrl(given: string | URL, name: string): URL {
   const text = given instanceof URL ? given.href : given;
   // The URL parser would drop line breaks and tabs without a word.
   const url = typeof text === 'string' && !/[\0\t\r\n]/.test(text) && URL.canParse(text) ? new URL(text) : undefined;
-  if (url?.protocol !== 'http:' && url?.protocol !== 'https:') throw mustBe('The URL', 'an http: or https: URL', given);
+  if (url?.protocol !== 'http:' && url?.protocol !== 'https:') throw mustBe(name, 'an http: or https: URL', given);
   if (url.username !== '' || url.password !== '') {
-    throw typeError('The URL must not hold credentials: send an Authorization header');
+    throw typeError(`${name} must not hold credentials: send an Authorization header`);
   }
   return url;
 }
@@ -63,7 +65,8 @@ function originOf({ protocol, hostname, port }: URL): Origin {
 export class HttpConnectionPool implements AsyncDisposable {
   private readonly origins = new Map<string, OriginPool>();
   private readonly options: HttpPoolOptions;
-  private readonly codings: Codings;
+  /** @internal */
+  readonly codings: Codings;
   private isClosed = false;
 
   constructor(options: HttpPoolOptions) {
@@ -80,15 +83,10 @@ export class HttpConnectionPool implements AsyncDisposable {
    */
   async request(url: string | URL, init?: HttpRequestInit, options?: RequestOptions): Promise<HttpResponse> {
     signalOf(options, requestOptionRules);
-    if (this.isClosed) throw closedError('The pool is closed');
-    const parsed = parseUrl(url);
+    this.checkOpen();
+    const parsed = parseUrl(url, 'The URL');
     const request = prepareRequest(init, { host: parsed.host, target: parsed.pathname + parsed.search }, this.codings);
-    try {
-      return await this.poolFor(parsed).request(request, options);
-    } catch (error) {
-      request.message.release();
-      throw error;
-    }
+    return HttpResponse.open(await this.poolFor(parsed.origin).request(request, options));
   }
 
   /** Counts over all origins. */
@@ -120,15 +118,20 @@ export class HttpConnectionPool implements AsyncDisposable {
     return this.close();
   }
 
-  private poolFor(url: URL): OriginPool {
-    const key = url.origin;
+  /** @internal */
+  checkOpen(): void {
+    if (this.isClosed) throw closedError('The pool is closed');
+  }
+
+  /** @internal `key` is the `origin` of a URL. */
+  poolFor(key: string): OriginPool {
     const known = this.origins.get(key);
     if (known !== undefined) return known;
     const { connect, maxPerOrigin = 64, idleTimeout = 30_000, ...clientOptions } = this.options;
     const pool: OriginPool = new OriginPool({
       maxConnections: maxPerOrigin,
       idleTimeout,
-      connect: async (signal) => new HttpConnection(await connect(originOf(url), { signal }), clientOptions),
+      connect: async (signal) => new HttpConnection(await connect(originOf(new URL(key)), { signal }), clientOptions),
       onEmpty: () => {
         if (this.origins.get(key) === pool) this.origins.delete(key);
       },

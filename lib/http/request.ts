@@ -40,13 +40,18 @@ export function prepareRequest(
   const host = headers.joined('host') ?? authorityOf(method, target) ?? defaults.host;
   if (host === undefined) throw typeError('The request needs a Host header, or the connection a "host" option');
   if (!isHost(host)) throw typeError(`The request needs one valid Host, not ${show(host)}`);
-  if (!headers.has('host')) headers.fields.unshift('Host', host);
+  if (!headers.has('host')) headers.addFirst('Host', host);
   if (headers.has('upgrade') && !headers.list('connection').includes('upgrade')) {
     headers.append('Connection', 'Upgrade');
   }
   if (method === 'CONNECT' && !isEmpty(init.body)) {
     throw typeError('A CONNECT request cannot have a body');
   }
-  const mode = method === 'CONNECT' ? 'none' : METHODS_WITH_CONTENT.has(method) ? 'chunked' : 'optional';
-  return { head: { method, target, version: '1.1', headers }, message: new Outgoing(headers, init, mode, codings) };
+  return frameRequest({ method, target, version: '1.1', headers }, init, codings);
+}
+
+/** `head` has been checked, and its headers are completed here. */
+export function frameRequest(head: RequestHead, init: MessageInit, codings: Codings): OutgoingRequest {
+  const mode = head.method === 'CONNECT' ? 'none' : METHODS_WITH_CONTENT.has(head.method) ? 'chunked' : 'optional';
+  return { head, message: new Outgoing(head.headers, init, mode, codings) };
 }

@@ -4,12 +4,12 @@ import { typeError } from '../errors';
 import { setTimeout } from '../time/timers';
 import { checkInteger, checkOptions, mustBe, ofType, type Rules } from '../validate';
 import type { Codings } from './codings';
-import { HttpError } from './errors';
-import { statusForbidsBody, type RequestHead, type ResponseHead } from './head';
+import { HttpError, isClientsFault } from './errors';
+import { statusForbidsBody, USUAL_STATUS_LINE, type RequestHead, type ResponseHead } from './head';
 import { headersRule, HttpHeaders, type HeadersInit } from './headers';
 import { messageRules, Outgoing, type BodyMode, type MessageInit } from './outgoing';
 import { isEmpty } from './source';
-import { isFieldText, isPrintable } from './syntax';
+import { headData, isFieldText, isPrintable } from './syntax';
 
 /** The head of a response that has no body: an informational one, or one that opens a tunnel. */
 export interface HttpHeadInit {
@@ -59,11 +59,13 @@ function currentDate(): string {
   return date;
 }
 
+export function usualReason(status: number): string {
+  return STATUS_CODES[status] ?? '';
+}
+
 function headOf(init: HttpHeadInit, status: number): ResponseHead {
-  const reason = init.reason ?? STATUS_CODES[status] ?? '';
-  const headers = new HttpHeaders(init.headers);
-  if (init.reason !== undefined) headers.ascii &&= isPrintable(reason);
-  return { status, reason, version: '1.1', headers };
+  const reason = init.reason ?? usualReason(status);
+  return { status, reason, version: '1.1', headers: new HttpHeaders(init.headers) };
 }
 
 function modeOf(request: RequestHead | undefined, status: number): BodyMode {
@@ -72,9 +74,10 @@ function modeOf(request: RequestHead | undefined, status: number): BodyMode {
   return request?.version === '1.0' ? 'unchunked' : 'chunked';
 }
 
-export function serializeHead({ status, reason, headers }: ResponseHead): string {
-  const line = status === 200 && reason === 'OK' ? 'HTTP/1.1 200 OK\r\n' : `HTTP/1.1 ${status} ${reason}\r\n`;
-  return line + headers.serialize();
+export function encodeHead({ status, reason, headers }: ResponseHead): string | Buffer {
+  if (status === 200 && reason === 'OK') return headers.encode(USUAL_STATUS_LINE);
+  const line = `HTTP/1.1 ${status} ${reason}\r\n`;
+  return isPrintable(reason) ? headers.encode(line) : headData(line + headers.serialize());
 }
 
 export function prepareBareHead(init: HttpHeadInit = {}, defaultStatus: number): ResponseHead {
@@ -95,19 +98,24 @@ export function prepareResponse(
   const { status, headers } = head;
   if (request?.method === 'CONNECT' && status < 300) throw typeError('To accept a CONNECT request, call upgrade()');
   if (statusForbidsBody(status) && !isEmpty(init.body)) throw typeError(`A ${status} response cannot have a body`);
-  if (headers.joined('date') === undefined) headers.fields.push('Date', currentDate());
+  if (headers.joined('date') === undefined) headers.add('Date', currentDate());
   const described = status === 304 ? { ...init, body: undefined } : init;
   return { head, message: new Outgoing(headers, described, modeOf(request, status), codings) };
 }
 
+/** A response whose body is `text`, by default the status's usual phrase. */
+export function plainResponse(
+  status: number,
+  text: string = usualReason(status),
+): HttpResponseInit & { headers: HttpHeaders } {
+  const headers = new HttpHeaders({ 'Content-Type': 'text/plain; charset=utf-8', 'X-Content-Type-Options': 'nosniff' });
+  return { status, headers, body: `${text}\n` };
+}
+
 /** The last response on a connection. It gives the cause only if that is the client's own fault. */
 export function errorResponse(error: unknown): HttpResponseInit {
-  const status = error instanceof HttpError ? error.status : 500;
-  const text = error instanceof HttpError && error.peer === 'client' ? error.message : STATUS_CODES[status];
-  const headers = {
-    'Content-Type': 'text/plain; charset=utf-8',
-    'X-Content-Type-Options': 'nosniff',
-    Connection: 'close',
-  };
-  return { status, headers, body: `${text ?? ''}\n` };
+  const text = isClientsFault(error) ? error.message : undefined;
+  const response = plainResponse(error instanceof HttpError ? error.status : 500, text);
+  response.headers.add('Connection', 'close');
+  return response;
 }

@@ -25,11 +25,13 @@ export class SectionScanner {
   constructor(
     private readonly kind: 'head' | 'trailer section',
     private readonly limit: number,
+    /** Whether an empty line before a head may be a bare LF, as some servers leave after a body. */
+    private readonly skipsBareLf: boolean = false,
   ) {}
 
-  /** Whether a part of a section has come. Empty lines before a head do not count. */
+  /** Whether a section, or a part of one, has come and has not been taken. Empty lines before a head do not count. */
   get started(): boolean {
-    return this.begun;
+    return this.begun || this.text !== undefined;
   }
 
   /** Takes `bytes[offset..end)`, up to the end of the section at most, and returns the offset after what it took. */
@@ -50,6 +52,8 @@ export class SectionScanner {
         begun = true;
       } else if (byte === CR) {
         afterCr = true;
+      } else if (byte === LF && !begun && this.skipsBareLf) {
+        start = at + 1;
       } else {
         const what = byte === LF ? 'an LF without a CR' : `the control byte 0x${byte.toString(16).padStart(2, '0')}`;
         throw malformed(`The ${this.kind} has ${what}`);

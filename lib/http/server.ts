@@ -1,19 +1,22 @@
 import { abortable, attempt, onAbort, RESOLVED, signalOf, type WaitOptions } from '../cancel';
 import { closedError, codedError, codeOf, ignore, rangeError } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
-import { checkOptions, duration, limit, type Rules } from '../validate';
+import { checkOptions, duration, limit, ofType, type Rules } from '../validate';
+import { HttpBody } from './body';
+import { departureOf } from './departure';
 import { publish, serverRequests, serverResponses } from './diagnostics';
 import { blame, cutOff, HttpError, tooLarge, tooSlow } from './errors';
-import { parseRequestHead } from './head';
+import { parseRequestHead, type ResponseHead } from './head';
 import { Incoming, type HttpRequest } from './incoming';
-import { headData, type Outgoing } from './outgoing';
+import type { Outgoing } from './outgoing';
 import {
+  encodeHead,
   errorResponse,
   prepareBareHead,
   prepareResponse,
-  serializeHead,
   type HttpHeadInit,
   type HttpResponseInit,
+  type OutgoingResponse,
 } from './response';
 import { httpRules, httpSettings, type HttpOptions } from './settings';
 import { Transmission } from './transmission';
@@ -24,19 +27,40 @@ export interface HttpServerOptions extends HttpOptions {
   keepAliveTimeout?: number | undefined;
   /** How much of an unread request body is skipped to keep the connection. Default 1 MiB. */
   maxSkipBytes?: number | undefined;
+  /**
+   * Whether a client that has ended its output counts as still there: its end then neither aborts `request.signal` nor
+   * cancels a quiet stream. Default false.
+   */
+  allowHalfOpen?: boolean | undefined;
 }
 
 export const serverRules: Rules<HttpServerOptions> = {
   ...httpRules,
   keepAliveTimeout: duration,
   maxSkipBytes: limit(0),
+  allowHalfOpen: ofType('boolean'),
 };
+
+/** How long a head waits for the first piece of its stream, so that a stream that fails at once can be a 500. */
+const FIRST_PIECE_TIME = 200;
+/** How long a stream may be quiet after the client has ended its output. */
+const QUIET_TIME = 1000;
+/** A client that has moved nothing for this long, in the middle of its request, may not read until it has sent it. */
+const DEADLOCK_TIME = 400;
+
+/** A stream of events is quiet by nature, and another message's head has been waited for already. */
+function waitsForFirstPiece({ source, headers }: Outgoing): boolean {
+  return source !== undefined && !(source instanceof HttpBody) && headers.mediaType !== 'text/event-stream';
+}
 
 /** The server's side of one connection: a request, then its response, then the next. It owns the duplexer. */
 export class HttpServerConnection implements AsyncDisposable {
-  private readonly wire: Wire;
+  /** @internal */
+  readonly wire: Wire;
   private readonly keepAliveTimeout: number;
   private readonly maxSkipBytes: number;
+  private readonly allowHalfOpen: boolean;
+  private departureSignal: AbortSignal | undefined;
   private state: 'open' | 'draining' | 'closed' | 'handed-over' = 'open';
   private reading = false;
   private fresh = true;
@@ -53,6 +77,13 @@ export class HttpServerConnection implements AsyncDisposable {
     this.wire = new Wire(conn, httpSettings(options, 60_000), 'client');
     this.keepAliveTimeout = options.keepAliveTimeout ?? 75_000;
     this.maxSkipBytes = options.maxSkipBytes ?? 1 << 20;
+    this.allowHalfOpen = options.allowHalfOpen ?? false;
+  }
+
+  /** @internal Aborts when the client has gone. Unlike a request's signal, it is made once for the connection. */
+  get departure(): AbortSignal {
+    this.wire.lookForEnd();
+    return (this.departureSignal ??= departureOf(this.wire, this.allowHalfOpen));
   }
 
   /** Whether a request has been read and its response not begun. */
@@ -89,16 +120,16 @@ export class HttpServerConnection implements AsyncDisposable {
         while (this.settling !== undefined) await abortable(this.settling, signal);
         if (this.isOver()) return null;
         if (!wire.readsAreLimited) wire.limitReads(this.fresh ? wire.settings.headTimeout : this.keepAliveTimeout);
-        let section: string | undefined | null;
+        let section: string | undefined;
         while (section === undefined) {
           const { started } = wire.scanner;
-          section = await wire.readHead(options);
-          if (wire.scanner.started && !started && !this.fresh) wire.limitReads(wire.settings.headTimeout);
+          if (!(await wire.readHead(options))) throw cutOff('The connection ended within the request head');
+          section = wire.scanner.take();
+          if (section === undefined && !started && !this.fresh) wire.limitReads(wire.settings.headTimeout);
         }
-        if (section === null) throw cutOff('The connection ended within the request head');
         wire.unlimitReads();
         this.fresh = false;
-        const incoming = (this.incoming = new Incoming(wire, parseRequestHead(section)));
+        const incoming = (this.incoming = new Incoming(this, parseRequestHead(section)));
         publish(serverRequests, wire.conn, incoming.head);
         const framing = incoming.check();
         if (framing !== 0) await incoming.borrowInput(framing);
@@ -119,7 +150,7 @@ export class HttpServerConnection implements AsyncDisposable {
   /**
    * Answers the last request. Resolves once the response is written and, if it is the last, the connection closed.
    * If it cannot be sent, rejects with a `TypeError` or `RangeError` and leaves the request unanswered. If its stream
-   * fails, the client sees it cut off. Cancelling aborts the connection.
+   * fails, the client sees it cut off, or gets a 500 if that was at its very start. Cancelling aborts the connection.
    */
   respond(init?: HttpResponseInit, options?: WaitOptions): Promise<void> {
     try {
@@ -140,8 +171,8 @@ export class HttpServerConnection implements AsyncDisposable {
       const incoming = this.unanswered();
       const head = prepareBareHead(init, 100);
       if (head.status >= 200 || head.status === 101) throw rangeError(`${head.status} is not an informational status`);
-      if (head.status === 100) incoming.awaitsContinue = false;
-      return incoming.head.version === '1.0' ? RESOLVED : this.wire.write(headData(serializeHead(head)));
+      if (head.status === 100) incoming.onContinueSent();
+      return incoming.head.version === '1.0' ? RESOLVED : this.wire.write(encodeHead(head));
     });
   }
 
@@ -166,7 +197,8 @@ export class HttpServerConnection implements AsyncDisposable {
       this.state = 'handed-over';
       const conn = this.wire.leave();
       publish(serverResponses, conn, incoming.head, head);
-      await this.wire.write(headData(serializeHead(head)));
+      incoming.onAnswered();
+      await this.wire.write(encodeHead(head));
       return conn;
     } finally {
       stopListening();
@@ -233,37 +265,70 @@ export class HttpServerConnection implements AsyncDisposable {
   /** Throws, and changes nothing, if the response cannot be sent. */
   private send(incoming: Incoming | undefined, init: HttpResponseInit | undefined): Promise<void> {
     const { wire } = this;
-    const { head, message } = prepareResponse(init, incoming?.head, wire.settings.codings);
+    const response = prepareResponse(init, incoming?.head, wire.settings.codings);
+    const { head, message } = response;
     this.incoming = undefined;
+    if (incoming !== undefined && message.chunks !== undefined) {
+      return this.holdNextRequest(this.stream(incoming, response));
+    }
+    const keep = this.announce(incoming, head, message);
+    // Input is skipped or discarded during the write, for a client that reads nothing until it has sent everything.
+    const written = wire.writeMessage(encodeHead(head), message.content);
+    if (incoming === undefined) return this.close();
+    incoming.onAnswered();
+    return this.conclude(incoming, response, keep) ?? written;
+  }
+
+  /** Says in the head whether the connection goes on, and returns that. */
+  private announce(incoming: Incoming | undefined, head: ResponseHead, message: Outgoing): boolean {
     const keep = incoming?.settle(head, message, this.maxSkipBytes) === true && this.state === 'open';
     if (!keep) head.headers.set('Connection', 'close');
     else if (incoming.head.version === '1.0') head.headers.set('Connection', 'keep-alive');
-    publish(serverResponses, wire.conn, incoming?.head, head);
-    const text = serializeHead(head);
-    const kept = keep ? incoming : undefined;
-    if (message.chunks !== undefined) return this.holdNextRequest(this.stream(message, text, kept));
-    // Input is skipped or discarded during the write, for a client that reads nothing until it has sent everything.
-    const written = wire.write(message.withContent(text));
-    if (kept === undefined) return this.close();
-    if (kept.hasUnreadBody) this.skipBody(kept);
-    return written;
+    publish(serverResponses, this.wire.conn, incoming?.head, head);
+    return keep;
   }
 
-  private async stream(message: Outgoing, head: string, kept: Incoming | undefined): Promise<void> {
+  private async stream(incoming: Incoming, response: OutgoingResponse): Promise<void> {
+    const { head, message } = response;
     try {
-      this.endMeansSuccess = message.framing === 'until-close';
-      await new Transmission(this.wire, message, head).done;
-      this.endMeansSuccess = false;
+      if (waitsForFirstPiece(message)) await message.awaitFirstPiece(FIRST_PIECE_TIME);
     } catch (error) {
-      await this.close().catch(ignore);
+      message.release();
+      await this.send(incoming, errorResponse(error)).catch(ignore);
       throw error;
     }
-    if (kept === undefined) await this.close();
-    else if (kept.hasUnreadBody) this.skipBody(kept);
+    const keep = this.announce(incoming, head, message);
+    this.endMeansSuccess = message.framing === 'until-close';
+    const transmission = new Transmission(this.wire, message, encodeHead(head));
+    if (incoming.hasUnreadBody) transmission.whenStalled('peer', DEADLOCK_TIME, () => void incoming.unblock(message));
+    const { departure } = this;
+    const stopIfQuiet = (): void => {
+      transmission.whenStalled('source', QUIET_TIME, () => transmission.stop(departure.reason));
+    };
+    if (departure.aborted) stopIfQuiet();
+    if (!(await transmission.sent.finally(onAbort(departure, stopIfQuiet)))) {
+      await this.close().catch(ignore);
+      throw transmission.error;
+    }
+    this.endMeansSuccess = false;
+    incoming.onAnswered();
+    await this.conclude(incoming, response, keep);
   }
 
-  private skipBody(incoming: Incoming): void {
-    void this.holdNextRequest(incoming.skipBody(this.maxSkipBytes).then((ended) => (ended ? undefined : this.close())));
+  /** Gets past the rest of the request once its response is written. Returns the closing, if that was the last. */
+  private conclude(incoming: Incoming, response: OutgoingResponse, keep: boolean): Promise<void> | undefined {
+    if (!keep) return incoming.isForwarded ? this.closeAfterForwarding(incoming, response) : this.close();
+    if (!incoming.hasUnreadBody) return undefined;
+    // A body that was not sent on to its end is not skipped: the client must not take it for delivered.
+    const passed = incoming.isForwarded ? incoming.afterForwarding() : incoming.skipBody(Infinity);
+    void this.holdNextRequest(passed.then((ended) => (ended ? undefined : this.close())));
+    return undefined;
+  }
+
+  private closeAfterForwarding(incoming: Incoming, { head, message }: OutgoingResponse): Promise<void> {
+    // The client may be waiting for the end of the connection. But after a success, that would stop some from sending.
+    if (head.status >= 300 || message.framing === 'until-close') this.wire.conn.end().catch(ignore);
+    return this.holdNextRequest(incoming.afterForwarding().then(() => this.close()));
   }
 
   private holdNextRequest(work: Promise<void>): Promise<void> {

@@ -13,7 +13,7 @@ export interface HttpOptions {
   maxBodyBytes?: number | undefined;
   /** The parts of a multipart body. A server answers 413. Default 1,000. */
   maxParts?: number | undefined;
-  /** More codings by name, besides gzip, deflate and br. */
+  /** More codings by name, besides gzip, deflate, br and, where Node has it, zstd. */
   codings?: Readonly<Record<string, Coding>> | undefined;
 }
 

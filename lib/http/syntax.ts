@@ -46,6 +46,13 @@ export function authorityOf(method: string, target: string): string | undefined 
   return method === 'CONNECT' ? target : ABSOLUTE_FORM.exec(target)?.[1];
 }
 
+/** The path and query of a target, or `*`. */
+export function pathOf(target: string): string {
+  if (target[0] === '/' || target === '*') return target;
+  const rest = target.replace(ABSOLUTE_FORM, '');
+  return rest[0] === '/' ? rest : `/${rest}`;
+}
+
 /** Whether `target` has one of the forms that RFC 9112 section 3.2 allows for `method`. */
 export function isTarget(method: string, target: string): boolean {
   if (!isPrintable(target, SPACE + 1)) return false;
@@ -71,7 +78,13 @@ export function trimmed(text: string, start: number = 0, end: number = text.leng
 
 /** The members of a comma-separated list, in lower case, empty ones included. */
 export function membersOf(list: string): string[] {
+  if (!list.includes(',')) return [trimmed(list).toLowerCase()];
   return list.split(',').map((member) => trimmed(member).toLowerCase());
+}
+
+/** Strings are written as UTF-8, but each character of a head stands for one byte. */
+export function headData(head: string): string | Buffer {
+  return Buffer.byteLength(head) === head.length ? head : Buffer.from(head, 'latin1');
 }
 
 /** A media type with its parameters; undefined if `value` is none. */

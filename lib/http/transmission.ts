@@ -1,10 +1,19 @@
 import type { WriteData } from '../bytes/payload';
-import { Deferred } from '../cancel';
+import { Deferred, RESOLVED } from '../cancel';
 import { asFailure, codedError, ignore } from '../errors';
+import { nextTurn } from '../time/timers';
 import { toBytes } from '../validate';
+import type { HttpBody } from './body';
 import type { Chunks } from './codings';
-import { headData, type Outgoing } from './outgoing';
+import type { Outgoing } from './outgoing';
+import { onStall } from './stall';
 import type { Wire } from './wire';
+
+/** A source that always has its next piece ready would otherwise keep timers and other connections waiting. */
+const PIECES_PER_TURN = 512;
+
+/** What a message that is on its way out can wait for: the body's source, or the peer to take more. */
+type Party = 'source' | 'peer';
 
 function lengthMismatch(length: number, actual: string): Error {
   return codedError('ERR_HTTP_LENGTH_MISMATCH', `Content-Length is ${length}, but the body has ${actual} bytes`);
@@ -14,45 +23,72 @@ function lengthMismatch(length: number, actual: string): Error {
 export class Transmission {
   /** `source-failed`: the program's stream broke off. `stopped`: the connection did, or `stop` was called. */
   state: 'sending' | 'sent' | 'source-failed' | 'stopped' = 'sending';
-  private readonly outcome = new Deferred<undefined>();
+  /** Why the message was not sent to its end. */
+  error: unknown;
+  /** `either`: the body passes from socket to socket, out of sight. */
+  private waitingFor: Party | 'either' | 'permission' = 'peer';
+  private pieces = 0;
+  private outcome: Deferred<boolean> | undefined;
+  private stopWatching: Set<() => void> | undefined;
 
-  /** The body waits for `permission`, if there is one. */
+  /** The body waits for `permission`, if there is one. A message that fits in the ring is sent when this returns. */
   constructor(
     private readonly wire: Wire,
     private readonly message: Outgoing,
-    head: string,
+    head: string | Buffer,
     permission?: Promise<unknown>,
   ) {
-    if (!message.replayable) wire.watchClosed((reason) => this.stop(reason));
-    this.send(head, permission).then(
-      () => this.settle('sent', undefined),
-      (error: unknown) => this.settle('source-failed', asFailure(error)),
-    );
+    if (message.chunks === undefined && permission === undefined) {
+      const written = wire.writeMessage(head, message.content);
+      if (written === RESOLVED) this.state = 'sent';
+      else this.settleAfter(written, 'stopped');
+    } else {
+      if (!message.replayable) wire.watchClosed((reason) => this.stop(reason));
+      this.settleAfter(this.stream(head, permission), 'source-failed');
+    }
   }
 
-  /** Resolves once the whole message is written. */
-  get done(): Promise<void> {
-    return this.outcome.promise;
+  /** Resolves when it is over, with whether the whole message was written. */
+  get sent(): Promise<boolean> {
+    if (this.state !== 'sending') return Promise.resolve(this.state === 'sent');
+    return (this.outcome ??= new Deferred()).promise;
   }
 
   stop(reason: unknown): void {
     this.settle('stopped', reason);
   }
 
+  /** Calls `listener` whenever the message has waited `time` for `party` with nothing moving. 0 means never. */
+  whenStalled(party: Party, time: number, listener: () => void): void {
+    if (this.state !== 'sending' || time === 0) return;
+    const progress = (): number | undefined => (this.waitsFor(party) ? this.pieces + this.wire.progress : undefined);
+    (this.stopWatching ??= new Set()).add(onStall(progress, time, listener));
+  }
+
+  private waitsFor(party: Party): boolean {
+    return party === (this.waitingFor === 'either' ? (this.wire.isBackedUp ? 'peer' : 'source') : this.waitingFor);
+  }
+
+  private settleAfter(work: Promise<void>, onFailure: Transmission['state']): void {
+    work.then(
+      () => this.settle('sent', undefined),
+      (error: unknown) => this.settle(onFailure, asFailure(error)),
+    );
+  }
+
   private settle(state: Transmission['state'], error: unknown): void {
     if (this.state !== 'sending') return;
     this.state = state;
+    this.error = error;
+    this.stopWatching?.forEach((stop) => stop());
     if (!this.message.replayable) this.wire.watchClosed(ignore);
-    if (state === 'sent') {
-      this.outcome.resolve(undefined);
-    } else {
-      this.message.release();
-      this.outcome.reject(error);
-    }
+    if (state !== 'sent') this.message.release();
+    this.outcome?.resolve(state === 'sent');
   }
 
   /** Returns whether to go on. */
   private async write(data: WriteData): Promise<boolean> {
+    this.waitingFor = 'peer';
     try {
       if (this.state === 'sending') await this.wire.write(data);
     } catch (error) {
@@ -61,27 +97,40 @@ export class Transmission {
     return this.state === 'sending';
   }
 
-  private async send(head: string, permission: Promise<unknown> | undefined): Promise<void> {
+  private async stream(head: string | Buffer, permission: Promise<unknown> | undefined): Promise<void> {
     const { message } = this;
-    if (message.chunks === undefined && permission === undefined) {
-      await this.write(message.withContent(head));
-    } else if (await this.write(headData(head))) {
-      await permission;
-      if (this.state === 'sending') await this.sendBody(message.chunks ?? [message.content]);
-    }
+    if (!(await this.write(head))) return;
+    this.waitingFor = 'permission';
+    if (permission !== undefined) await permission;
+    if (this.state !== 'sending') return;
+    if (message.verbatim?.canCopyTo(this.wire) === true) await this.copy(message.verbatim);
+    else await this.sendPieces(message.chunks ?? [message.content]);
   }
 
-  private async sendBody(chunks: Chunks): Promise<void> {
+  private async copy(body: HttpBody): Promise<void> {
+    this.waitingFor = 'either';
+    this.whenStalled('source', body.timeout, () => this.settle('source-failed', body.timeOut()));
+    await body.copyTo(this.wire).catch((error: unknown) => {
+      if (!this.wire.outputFailed) throw error;
+      this.stop(error);
+    });
+  }
+
+  private async sendPieces(chunks: Chunks): Promise<void> {
     const { framing } = this.message;
     let size = 0;
+    this.waitingFor = 'source';
     for await (const chunk of chunks) {
       const bytes = toBytes(chunk, 'A piece of the body');
-      // An empty chunk would end the body.
-      if (bytes.length === 0 && this.state === 'sending') continue;
       size += bytes.length;
       if (typeof framing === 'number' && size > framing) throw lengthMismatch(framing, 'more');
-      const data = framing === 'chunked' ? [`${bytes.length.toString(16)}\r\n`, bytes, '\r\n'] : bytes;
-      if (!(await this.write(data))) return;
+      // An empty chunk would end the body.
+      if (bytes.length > 0) {
+        await this.write(framing === 'chunked' ? [`${bytes.length.toString(16)}\r\n`, bytes, '\r\n'] : bytes);
+      }
+      if (++this.pieces % PIECES_PER_TURN === 0) await nextTurn();
+      if (this.state !== 'sending') return;
+      this.waitingFor = 'source';
     }
     if (typeof framing === 'number' && size < framing) throw lengthMismatch(framing, String(size));
     if (framing === 'chunked') await this.write(this.message.ending());

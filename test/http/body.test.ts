@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { Transform } from 'node:stream';
+import { text } from 'node:stream/consumers';
 import zlib from 'node:zlib';
 
 import { HttpConnection } from 'bufduplex/http';
@@ -72,6 +73,23 @@ describe('codings', () => {
     expect(await failureOf(body.read())).toBe(error);
   });
 
+  test('a body whose coding is unknown can still be had raw', async () => {
+    for (const attempt of ['text', 'read']) {
+      for (const collect of [(body) => body.text(), text]) {
+        const body = await bodyOf({ 'Content-Encoding': 'UTF-8', 'Content-Length': 5 }, 'hello');
+        expect(await failureOf(body[attempt]())).toMatchObject({ code: 'ERR_HTTP_UNSUPPORTED' });
+        expect(await collect(body.raw())).toBe('hello');
+      }
+    }
+  });
+
+  test('text() that refuses a coding leaves the connection free', async () => {
+    const { client, peer } = await scriptedClient();
+    await peer.write(`${headWith({ 'Content-Encoding': 'zip', 'Content-Length': 1 })}x`);
+    await failureOf((await client.request()).body.text());
+    expect(client.reusable).toBe(true);
+  });
+
   test('whole compressed data in a cut-off body is an error', async () => {
     const body = await bodyOf({ 'Content-Encoding': 'gzip', 'Transfer-Encoding': 'chunked' }, chunk(gzipSync(TEXT)));
     expect(await failureOf(body.text())).toMatchObject({ code: 'ERR_UNEXPECTED_EOF' });
@@ -126,6 +144,15 @@ describe('text()', () => {
     ['"ISO-8859-1"', '80e9', '€é'],
     ['iso-8859-15', 'a4', '€'],
     ['Shift_JIS', '82a0', 'あ'],
+    ['euc-kr', '8c638141b0a1', '똠갂가'],
+    ['ks_c_5601-1987', '8c63', '똠'],
+    ['big5', '9defa440', '嘅一'],
+    ['big5', '8862', 'Ê\u0304'],
+    ['gb2312', 'a2e381308130', '€\x80'],
+    ['euc-jp', 'a4a2', 'あ'],
+    ['koi8-u', 'aebe', 'ўЎ'],
+    ['ibm866', '1a7f80', '\x1a\x7fА'],
+    ['ISO-8859-16', 'aa', 'Ș'],
     ['utf-16be', '20ac', '€'],
     ['utf-32le', 'ac200000', '€'],
     ['windows-1252', 'efbbbfe282ac', '€'],
@@ -148,6 +175,9 @@ describe('text()', () => {
     [undefined, 'e9', /not valid utf-8, and Content-Type names no other charset/],
     [undefined, 'fffe41', /not valid utf-16le/],
     ['utf-32le', '00d80000', /not valid utf-32le/],
+    ['euc-kr', '80', /not valid euc-kr/],
+    ['big5', 'a4', /not valid big5/],
+    ['windows-1253', 'aa', /not valid windows-1253/],
     ['klingon', '61', /'klingon' is not supported/],
   ])('does not guess at charset %s and bytes %s', async (charset, hex, message) => {
     expect((await failureOf(textOf(charset, hex))).message).toMatch(message);

@@ -137,6 +137,14 @@ describe('uploads', () => {
     expect([(await responding).status, client.reusable]).toEqual([200, true]);
   });
 
+  test('a success in place of 100 Continue gets the body', async () => {
+    const { client, peer } = await scriptedClient({ continueTimeout: 0 });
+    const responding = client.request(expecting);
+    await readHead(peer);
+    await peer.write(ok());
+    expect([await (await responding).sent, String(await peer.readExact(4))]).toEqual([true, 'data']);
+  });
+
   test('a refused expectation sends no body, and spends the connection', async () => {
     const { client, conn, peer } = await scriptedClient({ continueTimeout: 0 });
     const responding = client.request(expecting);

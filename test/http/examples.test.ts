@@ -53,7 +53,9 @@ describe('the reverse proxy', () => {
         { onInformational: ({ status }) => informed.push(status) },
       );
       expect([response.status, informed]).toEqual([201, [100, 103]]);
-      expect(response.headers.get('seen')).toBe('host,kept,expect,via,transfer-encoding');
+      expect(response.headers.get('seen')).toBe(
+        'host,kept,expect,via,x-forwarded-for,x-forwarded-proto,x-forwarded-host,transfer-encoding',
+      );
       expect((await response.body.bytes()).equals(data)).toBe(true);
       expect(response.body.trailers.get('sum')).toBe(String(round));
     }

@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { Readable } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
 
 import { buildMultipart, HttpError, HttpHeaders } from 'bufduplex/http';
 import fc from 'fast-check';
@@ -38,6 +39,36 @@ test('a backslash that a browser has not escaped is kept', async () => {
     '--b\r\nContent-Disposition: form-data; name="a\\"b"; filename="C:\\d\\e"\r\n\r\n\r\n--b--',
   );
   expect([part.name, part.filename]).toEqual(['a"b', 'C:\\d\\e']);
+});
+
+test.each(['a\\b', 'a\\\\b', 'dir\\', '\\\\host\\'])('the name %s passes to and from FormData', async (name) => {
+  const { headers, body } = buildMultipart([{ name, filename: name, body: 'x' }]);
+  expect(String(body)).toContain(`name="${name}"; filename="${name}"\r\n`);
+  expect(await partsOf(body, {}, headers.get('content-type'))).toMatchObject([{ name, filename: name }]);
+  const form = new FormData();
+  form.append(name, new Blob(['x']), name);
+  const theirs = new Response(form);
+  const parts = await partsOf(await theirs.text(), {}, theirs.headers.get('content-type'));
+  expect(parts).toMatchObject([{ name, filename: name }]);
+});
+
+test.each(['*****', '~#!$%', 'b'.repeat(100)])('the boundary %s is taken', async (boundary) => {
+  const parts = await partsOf(`--${boundary}\r\n\r\nx\r\n--${boundary}--`, {}, `multipart/mixed;boundary=${boundary}`);
+  expect(parts.map((part) => part.text())).toEqual(['x']);
+});
+
+test('a file part has a type: its own, its Blob’s or that of any bytes', async () => {
+  const { headers, body } = buildMultipart([
+    { name: 'a', filename: 'a', body: Buffer.of(0xff) },
+    { name: 'b', filename: 'b', body: new Blob(['b'], { type: 'image/png' }) },
+    { name: 'c', filename: 'c', body: 'c', headers: { 'content-type': 'text/csv' } },
+  ]);
+  const form = await new Response(await buffer(body), { headers: [...headers] }).formData();
+  expect([...form.values()].map(({ type, size }) => `${type} ${size}`)).toEqual([
+    'application/octet-stream 1',
+    'image/png 1',
+    'text/csv 1',
+  ]);
 });
 
 test('streamed and nested parts of any subtype arrive', async () => {

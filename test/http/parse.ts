@@ -13,7 +13,7 @@ export function cutsOf(text) {
  */
 export function parse(pieces, method = undefined, limit = 65536) {
   const messages = [];
-  const scanner = new SectionScanner('head', limit);
+  const scanner = new SectionScanner('head', limit, method !== undefined);
   let head, deframer, body;
 
   function finish() {

@@ -76,7 +76,7 @@ describe('refuses', () => {
     ['ICY 200 OK', /not an HTTP version/],
     ['HTTP/1.1 200 OK\r\nContent-Length: 0\r\nTransfer-Encoding: chunked', /both/],
     ['HTTP/1.1 200 OK\r\nContent-Length: 0\r\nContent-Length: 1', /differ/],
-    ['HTTP/1.1 200 OK\r\nA: b\r\n c', /folded/],
+    ['HTTP/1.1 200 OK\r\n A: b', /starts with white space/],
   ])('the response %j', (head, cause) => {
     expect(outcomeOf(`${head}\r\n\r\n`, 'GET')).toEqual({ messages: [], error: expect.stringMatching(cause) });
   });
@@ -129,6 +129,8 @@ describe('accepts', () => {
       { start: '404 Non trouv\xe9', body: 'to the\r\n\r\nend' },
     ],
     ['GET', 'HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip\r\n\r\n0\r\n', { body: '0\r\n' }],
+    ['GET', 'HTTP/1.1 200 OK\r\nA: b\r\n c\r\n\t d: e\r\nF:\r\n g\r\n\r\n', { headers: ['A', 'b c d: e', 'F', 'g'] }],
+    ['GET', '\r\n\n\nHTTP/1.1 204 OK\r\n\r\n', { start: '204 OK' }],
     ['HEAD', 'HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\n', { body: '' }],
     ['GET', 'HTTP/1.1 204 No Content\r\nContent-Length: 5\r\n\r\n', { body: '' }],
     ['GET', 'HTTP/1.1 304 Not Modified\r\nTransfer-Encoding: chunked\r\n\r\n', { body: '' }],

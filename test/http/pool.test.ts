@@ -7,7 +7,7 @@ import { makeCertificate } from '../support/certificate';
 import { afterTest } from '../support/cleanup';
 import { startNode } from '../support/peers';
 import { failureOf, until } from '../support/wait';
-import { inMemory, latch, startNodeServer, startServer } from './support';
+import { inMemory, latch, ok, readHead, startNodeServer, startScripted, startServer } from './support';
 
 /** A pool over TCP, with every connection that it has made. */
 function poolWith(options = {}) {
@@ -114,6 +114,51 @@ test.each([
   act(sockets[0]);
   await until(() => conns[0].inner.fd === -1);
   expect(await text(url, { method: 'POST' })).toBe('/');
+});
+
+test.each([
+  ['timeout=1, max=5', 1],
+  ['max=5, Timeout = 0', 0],
+])('a connection is given up before the server’s Keep-Alive: %s runs out', async (hint, idle) => {
+  const { url } = await startServer(() => ({ headers: { 'Keep-Alive': hint } }));
+  const { pool, conns } = poolWith({ idleTimeout: 0 });
+  await pool.request(url);
+  expect(pool.stats().idle).toBe(idle);
+  await conns[0].closed;
+});
+
+test('a connection whose time ran out while the event loop was blocked is not used', async () => {
+  const { url } = await startNodeServer(echoTarget);
+  const { conns, text } = poolWith({ idleTimeout: 20 });
+  await text(url);
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 30);
+  expect([await text(url, { method: 'POST' }), conns.length]).toEqual(['/', 2]);
+});
+
+test('empty lines after a response cost neither the connection nor the next response', async () => {
+  let far;
+  const { url } = await startScripted(async (conn) => {
+    far = conn;
+    do await conn.write(`${ok('a')}\r\n\n`);
+    while (await readHead(conn));
+  });
+  const { conns, text } = poolWith();
+  expect([await text(url), await text(url)]).toEqual(['a', 'a']);
+  const before = conns[0].inner.bytesRead;
+  await far.write('\r\n');
+  await until(() => conns[0].inner.bytesRead > before);
+  expect([await text(url, { method: 'POST' }), conns.length]).toEqual(['a', 1]);
+});
+
+test.each(['close', 'abort'])('the error after a server’s %s says whether the connection was reused', async (how) => {
+  const { url } = await startScripted(async (conn, head) => {
+    if (head.startsWith('GET')) await conn.write(ok()).then(() => readHead(conn));
+    await conn[how]();
+  });
+  const { text } = poolWith();
+  expect(await failureOf(text(url, { method: 'POST' }))).toMatchObject({ reusedSocket: false });
+  await text(url);
+  expect(await failureOf(text(url, { method: 'POST' }))).toMatchObject({ reusedSocket: true });
 });
 
 describe('when the server drops a request', () => {

@@ -3,7 +3,7 @@ import http from 'node:http';
 import https from 'node:https';
 
 import { BufDuplexer, connect, memoryPair, serve } from 'bufduplex';
-import { HttpConnection, httpHandler } from 'bufduplex/http';
+import { HttpConnection, httpHandler, reverseProxy } from 'bufduplex/http';
 
 import { afterTest } from '../support/cleanup';
 import { connectedPair } from '../support/peers';
@@ -44,6 +44,21 @@ export async function startServer(handler, options = {}) {
   afterTest(() => server.close({ grace: 1 }));
   const { address } = server;
   return { server, address, errors, url: `http://127.0.0.1:${address.port}` };
+}
+
+/** Our reverse proxy on a loopback port. `failures` collects what it reports of its upstream. */
+export async function startProxy(upstream, options = {}, serverOptions = {}) {
+  const failures = [];
+  const proxy = reverseProxy({ upstream, onError: (error) => failures.push(error), ...options });
+  afterTest(() => proxy.close({ signal: AbortSignal.abort() }).catch(() => {}));
+  return { ...(await startServer(proxy, serverOptions)), failures, proxy };
+}
+
+/** A server that a test plays by hand: `script` gets each connection and the first head that came on it. */
+export async function startScripted(script) {
+  const server = await serve({ port: 0, onError() {} }, async (conn) => script(conn, await readHead(conn)));
+  afterTest(() => server.close({ grace: 0 }));
+  return { server, address: server.address, url: `http://127.0.0.1:${server.address.port}` };
 }
 
 export async function dial(address) {
