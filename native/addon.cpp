@@ -7,6 +7,7 @@
 
 #include "calls.h"
 #include "loop.h"
+#include "platform.h"
 
 namespace bufduplex {
 namespace {
@@ -75,6 +76,7 @@ Napi::Value open(const Napi::CallbackInfo& info) {
   napi_add_async_cleanup_hook(env, Binding::clean_up, binding, nullptr);
   const Napi::Object calls = make_calls(env, binding->loop());
   calls.Set("reports", reports);
+  calls.Set("xnu", platform::kXnu);
   return calls;
 }
 

@@ -1,6 +1,7 @@
 #include <fcntl.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
+#include <poll.h>
 #include <sys/ioctl.h>
 
 #include "platform.h"
@@ -23,6 +24,14 @@ Descriptor prepared(int fd_or_error) {
   return socket;
 }
 
+// On XNU an accepted socket inherits that keep-alive is on, but not after how long.
+void copy_keep_alive(int listener, int socket) {
+  int seconds = 0;
+  socklen_t size = sizeof seconds;
+  if (::getsockopt(listener, IPPROTO_TCP, kKeepIdle, &seconds, &size) != 0 || seconds == 0) return;
+  ::setsockopt(socket, IPPROTO_TCP, kKeepIdle, &seconds, size);
+}
+
 }  // namespace
 
 Descriptor open_socket(int family) {
@@ -36,7 +45,9 @@ std::array<Descriptor, 2> open_socket_pair() {
 }
 
 Descriptor accept(int listener, Address& peer) {
-  return prepared(result_of([&] { return ::accept(listener, peer.raw(), &peer.length); }));
+  Descriptor socket = prepared(result_of([&] { return ::accept(listener, peer.raw(), &peer.length); }));
+  if (kXnu && socket && peer.family() != AF_UNIX) copy_keep_alive(listener, socket.get());
+  return socket;
 }
 
 int unacknowledged(int fd) {
@@ -51,7 +62,7 @@ int unacknowledged(int fd) {
 
 void disconnect(int /*fd*/) {}
 
-short peer_end_event() { return 0; }
+short peer_end_event() { return POLLHUP; }
 
 int user_timeout_option() { return -1; }
 

@@ -11,14 +11,15 @@
 namespace bufduplex::sys {
 namespace {
 
-#ifdef TCP_KEEPIDLE
-constexpr int kKeepIdle = TCP_KEEPIDLE;
-#else
-constexpr int kKeepIdle = TCP_KEEPALIVE;
-#endif
+// When the buffer is full XNU ignores MSG_DONTWAIT, and goes by O_NONBLOCK, which a child process can clear, or by
+// MSG_NBIO, which its public headers leave out.
+constexpr int kXnuMsgNbio = 0x20000;
+constexpr int kSendFlags = MSG_DONTWAIT | MSG_NOSIGNAL | (platform::kXnu ? kXnuMsgNbio : 0);
 
+// XNU refuses options on a socket that has failed. The next read or write tells of that.
 int set(int fd, int level, int name, int value) {
-  return result_of([&] { return ::setsockopt(fd, level, name, &value, sizeof value); });
+  const int error = result_of([&] { return ::setsockopt(fd, level, name, &value, sizeof value); });
+  return platform::kXnu && error == -EINVAL ? 0 : error;
 }
 
 int get(int fd, int name) {
@@ -40,8 +41,32 @@ int bind_source(int fd, const Address& address) {
 }
 
 int set_keep_alive(int fd, int seconds) {
-  const int error = seconds > 0 ? set(fd, IPPROTO_TCP, kKeepIdle, seconds) : 0;
+  const int error = seconds > 0 ? set(fd, IPPROTO_TCP, platform::kKeepIdle, seconds) : 0;
   return error != 0 ? error : set(fd, SOL_SOCKET, SO_KEEPALIVE, seconds > 0 ? 1 : 0);
+}
+
+// XNU fails a send with EPIPE even when it knows why, and EPIPE would say that the peer had ended first.
+ssize_t sent(int fd, ssize_t result) {
+  const int reason = platform::kXnu && result == -EPIPE ? take_error(fd) : 0;
+  return reason != 0 ? reason : result;
+}
+
+bool is_unix(int fd) {
+  Address local;
+  return local_address(fd, local) == 0 && local.family() == AF_UNIX;
+}
+
+// XNU gives up with ENOTCONN at the first direction that has ended. That is a failure only if TCP has lost its peer.
+int shutdown_on_xnu(int fd, int how) {
+#ifdef SO_NP_EXTENSIONS
+  // Without this, once both sides have ended it refuses every option, also the one that makes a reset.
+  const so_np_extensions late_options{.npx_flags = SONPX_SETOPTSHUT, .npx_mask = SONPX_SETOPTSHUT};
+  ::setsockopt(fd, SOL_SOCKET, SO_NP_EXTENSIONS, &late_options, sizeof late_options);
+#endif
+  const int error = how == SHUT_RD ? 0 : result_of([&] { return ::shutdown(fd, SHUT_WR); });
+  if (how != SHUT_WR) ::shutdown(fd, SHUT_RD);
+  Address peer;
+  return error == -ENOTCONN && (is_unix(fd) || remote_address(fd, peer) == 0) ? 0 : error;
 }
 
 msghdr message_of(std::span<iovec> segments) {
@@ -65,6 +90,8 @@ Descriptor bind(const Address& address, bool reuse_port, bool ipv6_only) {
 }
 
 int listen(int fd, int backlog) {
+  // XNU takes 0 for the most.
+  if (platform::kXnu && backlog == 0) backlog = 1;
   return result_of([&] { return ::listen(fd, backlog); });
 }
 
@@ -134,22 +161,22 @@ ssize_t receive(int fd, std::span<iovec> targets) {
 }
 
 ssize_t send(int fd, std::span<const std::byte> bytes) {
-  return result_of([&] { return ::send(fd, bytes.data(), bytes.size(), MSG_DONTWAIT | MSG_NOSIGNAL); });
+  return sent(fd, result_of([&] { return ::send(fd, bytes.data(), bytes.size(), kSendFlags); }));
 }
 
 // sendmsg is writev with flags, and MSG_NOSIGNAL needs them.
 ssize_t send(int fd, std::span<iovec> chunks) {
   if (chunks.size() == 1) return send(fd, {static_cast<const std::byte*>(chunks[0].iov_base), chunks[0].iov_len});
   const msghdr message = message_of(chunks);
-  return result_of([&] { return ::sendmsg(fd, &message, MSG_DONTWAIT | MSG_NOSIGNAL); });
+  return sent(fd, result_of([&] { return ::sendmsg(fd, &message, kSendFlags); }));
 }
 
 int shutdown(int fd, int how) {
-  return result_of([&] { return ::shutdown(fd, how); });
+  return platform::kXnu ? shutdown_on_xnu(fd, how) : result_of([&] { return ::shutdown(fd, how); });
 }
 
 void reset(int fd) {
-  if (Address local; local_address(fd, local) == 0 && local.family() == AF_UNIX) {
+  if (is_unix(fd)) {
     sys::shutdown(fd, SHUT_RDWR);
     return;
   }
