@@ -26,7 +26,11 @@ add_library(bufduplex MODULE
   native/block_table.cpp
   native/flow.cpp
   native/loop.cpp
+  native/openssl.cpp
   native/sys.cpp
+  native/tls_calls.cpp
+  native/tls_context.cpp
+  native/tls_session.cpp
   native/calls.cpp
   ${PLATFORM_SOURCE})
 set_target_properties(bufduplex PROPERTIES

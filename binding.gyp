@@ -12,7 +12,11 @@
         "native/block_table.cpp",
         "native/flow.cpp",
         "native/loop.cpp",
+        "native/openssl.cpp",
         "native/sys.cpp",
+        "native/tls_calls.cpp",
+        "native/tls_context.cpp",
+        "native/tls_session.cpp",
         "native/calls.cpp"
       ],
       "include_dirs": ["<!(node -p \"require('node-addon-api').include_dir\")"],

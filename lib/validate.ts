@@ -95,3 +95,13 @@ export function checkOptions<Options extends object>(options: Options | undefine
     if (options[name] !== undefined) rules[name](options[name], `Option "${name}"`);
   }
 }
+
+/** Leaves out what is `undefined`, which would otherwise replace a default when spread. */
+export function defined<Options extends object>(options: Options): Options {
+  return Object.fromEntries(Object.entries(options).filter(([, value]) => value !== undefined)) as Options;
+}
+
+/** Those of `options` for which there is a rule. */
+export function pick<Options extends object>(options: object, rules: Rules<Options>): Options {
+  return Object.fromEntries(Object.entries(options).filter(([name]) => Object.hasOwn(rules, name))) as Options;
+}

@@ -6,9 +6,10 @@
 #include <initializer_list>
 #include <vector>
 
-#include "call.h"
+#include "define.h"
 #include "platform.h"
 #include "sys.h"
+#include "tls_calls.h"
 
 namespace bufduplex {
 namespace {
@@ -94,8 +95,8 @@ Napi::Value send_chunks(const Call& call, Loop& loop) {
     chunks.push_back({bytes.data(), std::min(bytes.size(), budget)});
     budget -= chunks.back().iov_len;
   }
-  const int fd = call.integer(0);
-  return call.result(loop.find(fd) == nullptr ? -EBADF : sys::send(fd, chunks));
+  Socket* socket = loop.find(call.integer(0));
+  return call.result(socket == nullptr ? -EBADF : loop.after_transfer(*socket, socket->send(chunks)));
 }
 
 Napi::Value accept(const Call& call, Loop& loop, Socket& listener) {
@@ -110,10 +111,14 @@ Napi::Value accept(const Call& call, Loop& loop, Socket& listener) {
 }
 
 ssize_t receive(Loop& loop, Socket& socket, std::span<std::byte> target) {
-  return loop.note_read(socket.checked(sys::receive(socket.fd(), target)));
+  iovec part{target.data(), target.size()};
+  return loop.note_read(loop.after_transfer(socket, socket.receive({&part, 1})));
 }
 
-ssize_t send(Loop& /*loop*/, Socket& socket, std::span<std::byte> bytes) { return sys::send(socket.fd(), bytes); }
+ssize_t send(Loop& loop, Socket& socket, std::span<std::byte> bytes) {
+  iovec part{bytes.data(), bytes.size()};
+  return loop.after_transfer(socket, socket.send({&part, 1}));
+}
 
 using Transfer = ssize_t (*)(Loop&, Socket&, std::span<std::byte>);
 
@@ -185,12 +190,12 @@ Napi::Value take_error(const Call& call, Loop& /*loop*/, Socket& socket) {
 }
 
 Napi::Value unacknowledged(const Call& call, Loop& /*loop*/, Socket& socket) {
-  return call.result(platform::unacknowledged(socket.fd()));
+  return call.result(socket.unacknowledged());
 }
 
-Napi::Value shutdown(const Call& call, Loop& /*loop*/, Socket& socket) {
+Napi::Value shutdown(const Call& call, Loop& loop, Socket& socket) {
   const int one_way = call.flag(1) ? SHUT_RD : SHUT_WR;
-  return call.result(sys::shutdown(socket.fd(), call.flag(1) && call.flag(2) ? SHUT_RDWR : one_way));
+  return call.result(loop.after_transfer(socket, socket.shutdown(call.flag(1) && call.flag(2) ? SHUT_RDWR : one_way)));
 }
 
 Napi::Value close(const Call& call, Loop& loop, Socket& socket) {
@@ -217,25 +222,6 @@ Napi::Value end_flow(const Call& call, Loop& loop, Socket& source) {
   const bool whole = source.flow->take_held(target);
   loop.end_flow(source);
   return call.result(whole ? 0 : -EIO);
-}
-
-template <Napi::Value (*kCall)(const Call&, Loop&)>
-Napi::Value on_loop(const Napi::CallbackInfo& info) {
-  return kCall(Call(info), *static_cast<Loop*>(info.Data()));
-}
-
-// The first argument names the socket, and only one that the loop owns will do.
-template <Napi::Value (*kCall)(const Call&, Loop&, Socket&)>
-Napi::Value on_socket(const Napi::CallbackInfo& info) {
-  const Call call(info);
-  Loop& loop = *static_cast<Loop*>(info.Data());
-  Socket* socket = loop.find(call.integer(0));
-  return socket == nullptr ? call.result(-EBADF) : kCall(call, loop, *socket);
-}
-
-template <Napi::Function::Callback kCallback>
-void define(Napi::Object calls, const char* name, Loop& loop) {
-  calls.Set(name, Napi::Function::New<kCallback>(calls.Env(), name, &loop));
 }
 
 }  // namespace
@@ -269,6 +255,7 @@ Napi::Object make_calls(Napi::Env env, Loop& loop) {
   define<on_socket<start_flow>>(calls, "startFlow", loop);
   define<on_socket<flow_status>>(calls, "flowStatus", loop);
   define<on_socket<end_flow>>(calls, "endFlow", loop);
+  calls.Set("tls", make_tls_calls(env, loop));
   return calls;
 }
 

@@ -38,6 +38,7 @@ void Flow::fill() {
 // Returns false to leave the read to recv. splice also reads nothing at an urgent byte, so only recv
 // can tell that the input has ended.
 bool Flow::fill_pipe() {
+  if (source_.tls || sink_.tls) return false;
   if (sys::would_block(source_.fd()) || sys::would_block(sink_.fd())) return false;
   pipe_ = pools_.pipes.borrow();
   if (!pipe_) return false;
@@ -57,7 +58,7 @@ void Flow::fill_ring() {
   if (!ring_) {
     if (BlockPool::Loan block = pools_.blocks.borrow(Ring::kCapacity)) ring_.emplace(std::move(block));
   }
-  const ssize_t count = ring_ ? source_.checked(sys::receive(source_.fd(), ring_->space().span())) : -ENOMEM;
+  const ssize_t count = ring_ ? source_.receive(ring_->space().span()) : -ENOMEM;
   if (count > 0) {
     ring_->commit(static_cast<size_t>(count));
     note_read(count);
@@ -96,7 +97,7 @@ ssize_t Flow::drain_pipe() {
 }
 
 ssize_t Flow::drain_ring() {
-  const ssize_t count = sys::send(sink_.fd(), ring_->data().span());
+  const ssize_t count = sink_.send(ring_->data().span());
   if (count < 0) return count;
   sent_ += static_cast<size_t>(count);
   ring_->consume(static_cast<size_t>(count));

@@ -51,6 +51,7 @@ struct Loop::Entry : Socket {
   bool has_poll = false;
   bool filled = false;
   bool stale = false;
+  bool holding_input = false;
   bool unprobed = false;
   bool referenced = false;
 };
@@ -66,7 +67,10 @@ Loop::Loop(uv_loop_t* loop, Deliver deliver) : loop_(loop), deliver_(std::move(d
     uv_unref(handle);
   }
   uv_prepare_start(&prepare_, [](uv_prepare_t* handle) { owner(handle).update_polls(); });
-  uv_check_start(&check_, [](uv_check_t* handle) { owner(handle).finish_batch(); });
+  uv_check_start(&check_, [](uv_check_t* handle) {
+    owner(handle).serve_held_input();
+    owner(handle).finish_batch();
+  });
 }
 
 void Loop::shut_down(std::function<void()> done) {
@@ -143,7 +147,7 @@ void Loop::set_referenced(Socket& socket, bool referenced) {
 int Loop::take_error(Socket& socket) {
   const Entry& entry = entry_of(socket);
   if (entry.first_error != 0) return entry.first_error;
-  return entry.poll_error != 0 ? entry.poll_error : sys::take_error(entry.fd());
+  return entry.poll_error != 0 ? entry.poll_error : entry.take_error();
 }
 
 int Loop::start_flow(Socket& source, Socket& sink) {
@@ -181,6 +185,7 @@ void Loop::note_ready(Entry& entry, bool failed, int ready) {
     return;
   }
   unsigned events = static_cast<unsigned>(ready) & entry.interest();
+  if ((events & kWritable) != 0 && entry.tls) events = flush_session(entry, events);
   if ((events & kWritable) != 0 && entry.feeder != nullptr) {
     events &= ~unsigned{kWritable};
     entry.feeder->flow->drain();
@@ -198,10 +203,32 @@ void Loop::note_ready(Entry& entry, bool failed, int ready) {
 
 void Loop::after_flow_step(Entry& source) {
   if (source.flow->done()) report(source, kFlowDone);
-  for (Entry* entry : {&source, entry_at(source.flow->sink())}) {
-    if (entry->interest() != entry->polled) mark_stale(*entry);
-  }
+  refresh(source);
+  refresh(*entry_at(source.flow->sink()));
   if (pools_.pipes.spare() + pools_.blocks.spare_bytes() > 0) start_ticking();
+}
+
+void Loop::refresh(Entry& entry) {
+  if (entry.interest() != entry.polled || entry.holds_input()) mark_stale(entry);
+}
+
+// The ciphertext that waits goes first. Returns the events that are left for others.
+unsigned Loop::flush_session(Entry& entry, unsigned events) {
+  const int state = entry.tls->flush();
+  if (state != 0 && state != -EAGAIN) report(entry, kHangUp);
+  refresh(entry);
+  return events & (state == -EAGAIN ? unsigned{kReadable} : entry.interest());
+}
+
+// Input that waits inside a session counts as readiness, once in each turn.
+void Loop::serve_held_input() {
+  for (const int fd : holding_input_) {
+    Entry* entry = entry_at(fd);
+    if (entry == nullptr || !std::exchange(entry->holding_input, false) || !entry->holds_input()) continue;
+    note_ready(*entry, false, UV_READABLE);
+    mark_stale(*entry);
+  }
+  holding_input_.clear();
 }
 
 void Loop::report(Entry& entry, unsigned events) {
@@ -259,7 +286,7 @@ void Loop::update_polls() {
     stale_.clear();
     finish_batch();
   }
-  uv_idle_stop(&idle_);
+  if (holding_input_.empty()) uv_idle_stop(&idle_);
 }
 
 // Joining and leaving libuv's poll set costs six system calls, and a short connection is often ready before it has
@@ -286,6 +313,9 @@ bool Loop::serve_unpolled() {
 void Loop::update_poll(Entry& entry) {
   queue_probe(entry);
   const unsigned interest = entry.interest();
+  if ((interest & kReadable) != 0 && entry.holds_input() && !std::exchange(entry.holding_input, true)) {
+    holding_input_.push_back(entry.fd());
+  }
   if (interest == entry.polled || entry.poll_error != 0) return;
   if (!entry.has_poll) {
     entry.poll_error = uv_poll_init(loop_, &entry.poll, entry.fd());
@@ -335,7 +365,7 @@ void Loop::probe() {
   }
   std::vector<pollfd> probes;
   for (Entry* entry : due) {
-    if (entry->awaits_delivery() && platform::unacknowledged(entry->fd()) <= 1) report(*entry, kDelivered);
+    if (entry->awaits_delivery() && entry->unacknowledged() <= 1) report(*entry, kDelivered);
     if (entry->needs_probe()) probes.push_back({entry->fd(), peer_end, 0});
     queue_probe(*entry);
   }

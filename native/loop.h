@@ -57,6 +57,12 @@ class Loop {
     return result;
   }
 
+  // To follow any call that may have changed what a TLS session holds. Returns that call's result.
+  ssize_t after_transfer(Socket& socket, ssize_t result) {
+    if (socket.tls) refresh(entry_of(socket));
+    return result;
+  }
+
   int start_flow(Socket& source, Socket& sink);
   void end_flow(Socket& source);
 
@@ -78,6 +84,9 @@ class Loop {
   void on_poll(Entry& entry, int status, int ready);
   void note_ready(Entry& entry, bool failed, int ready);
   void after_flow_step(Entry& source);
+  void refresh(Entry& entry);
+  unsigned flush_session(Entry& entry, unsigned events);
+  void serve_held_input();
   void report(Entry& entry, unsigned events);
   void finish_batch();
   void stay_awake();
@@ -105,6 +114,7 @@ class Loop {
   std::vector<int> reported_;
   std::vector<int> filled_;
   std::vector<int> stale_;
+  std::vector<int> holding_input_;
   std::deque<int> unprobed_;
 
   size_t batch_size_ = kMaxBatch;

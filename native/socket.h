@@ -31,7 +31,7 @@ struct Socket : Endpoint {
   [[nodiscard]] unsigned interest() const {
     const bool input = flow ? flow->wants_input() : (wanted & kReadable) != 0;
     const bool output = feeder != nullptr ? feeder->flow->wants_output() : (wanted & kWritable) != 0;
-    return (input ? unsigned{kReadable} : 0U) | (output ? unsigned{kWritable} : 0U);
+    return (input ? unsigned{kReadable} : 0U) | (output || holds_output() ? unsigned{kWritable} : 0U);
   }
 
   // A socket that is polled for input shows its own end and errors. Any other has to be asked.
@@ -47,6 +47,7 @@ struct Socket : Endpoint {
 
   void close() {
     file.reset();
+    tls.reset();
     descriptor = Descriptor();
   }
 

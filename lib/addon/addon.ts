@@ -2,6 +2,7 @@ import { constants } from 'node:os';
 
 import type { Block } from '../bytes/pool';
 import { loadBinary } from './binary';
+import type { TlsCalls } from './tls-calls';
 
 /** The bits of a report, as in native/socket.h. */
 export const READABLE = 1;
@@ -26,6 +27,8 @@ export function isShortage(errno: number): boolean {
 export interface Addon {
   /** Pairs of descriptor and events, filled before each call of `dispatch`. */
   readonly reports: Int32Array;
+  /** Undefined in a process that lacks OpenSSL 3. */
+  readonly tls: TlsCalls | undefined;
   listen(name: string, port: number, backlog: number, reusePort: boolean, ipv6Only: boolean, file: string): number;
   /** Starts connecting. The socket turns writable or hangs up when that is over. */
   connect(name: string, port: number, localHost: string): number;

@@ -103,6 +103,12 @@ export class SocketInput implements Receiver {
     if (bytes.length > 0 && this.taker !== 'nobody') (this.saved ??= []).unshift(bytes);
   }
 
+  takeAllSaved(): Buffer[] {
+    const { saved = [] } = this;
+    this.saved = undefined;
+    return saved;
+  }
+
   lendToFlow(): void {
     this.taker = 'flow';
   }

@@ -19,12 +19,14 @@ import { untilDelivered, untilSafeToClose, type Lingering } from './linger';
 import { setOption } from './options';
 import { sendAtTurnEnd, type Sending } from './outbox';
 import { nativePool } from './pool';
+import type { SocketTls } from './socket-tls';
 
 /** A connected socket of the addon's. The kernel uses a caller's memory only during a call, so nothing is pending. */
 export class NativeDriver extends Descriptor implements SocketDriver, InputOwner, Lingering, Sending {
   readonly input: SocketInput = new SocketInput(this);
   client: DriverClient | undefined;
   lostOutput = false;
+  tls: SocketTls | undefined;
   /** `full`: a send would block. */
   private output: 'open' | 'full' | 'ended' = 'open';
   private sent = 0;
@@ -45,7 +47,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
     readonly kind: 'tcp' | 'unix',
     private local: Address | string,
     private remote: Address | string,
-    private readonly adopted: boolean = false,
+    private adopted: boolean = false,
   ) {
     super(fd);
   }
@@ -107,7 +109,15 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
 
   /** What a Unix socket has sent is with the peer already. */
   get unacknowledged(): number {
-    return this.isUnix ? 0 : this.outstanding();
+    return Math.max(this.isUnix ? 0 : this.outstanding(), Number(this.holdsOutput));
+  }
+
+  get holdsOutput(): boolean {
+    return this.tls?.holdsOutput === true;
+  }
+
+  get flush(): (() => Promise<void>) | undefined {
+    return this.tls && this.flushTls;
   }
 
   get mayHaveSent(): boolean {
@@ -130,6 +140,12 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
     this.input.pause();
   }
 
+  setTls(tls: SocketTls | undefined): void {
+    this.tls = tls;
+    // A handshake writes bytes that are not counted here.
+    this.adopted = true;
+  }
+
   setOption(option: SocketOption, value: number): void {
     checked(setOption(this.fd, option, value), 'setsockopt');
   }
@@ -142,6 +158,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
   }
 
   onEvents(events: number): void {
+    if (this.tls?.isHandshaking === true) this.tls.continueHandshake();
     if ((events & FLOW_DONE) !== 0) this.stopFlow(this.outflow);
     if ((events & HANG_UP) !== 0) this.onHangUp();
     if ((events & READABLE) !== 0) this.onReadable();
@@ -149,6 +166,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
     if ((events & WRITABLE) !== 0) {
       this.watch(WRITABLE, false);
       if (this.output === 'full') this.output = 'open';
+      this.tls?.onWritable();
       this.client?.sender.onWritable();
     }
   }
@@ -175,6 +193,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
 
   discardInput(): void {
     this.stopFlow(this.outflow);
+    this.tls?.onDiscarding();
     this.input.discard();
   }
 
@@ -231,7 +250,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
     return attempt(() => {
       this.endOutput();
       if (this.fd < 0) throw this.refusal;
-      return RESOLVED;
+      return this.holdsOutput ? this.flushTls() : RESOLVED;
     });
   }
 
@@ -274,6 +293,8 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
 
   closeAtOnce(): Promise<void> {
     this.stopFlows();
+    if (this.tls !== undefined) this.endOutput();
+    if (this.holdsOutput) return this.flushTls().then(() => this.closeAtOnce());
     // Closing over unread input would send a reset.
     this.absorbInput();
     // Unlike close(2), this reaches the peer even if another process holds a copy of the descriptor.
@@ -294,7 +315,8 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
     if (this.fd < 0) return;
     const fromKernel = (error as Partial<CodedError>).syscall !== undefined;
     // The kernel reports a failure once, and then an end that looks clean. EPIPE means that a real one came first.
-    this.input.salvage(this.peerEnded || !fromKernel || codeOf(error) === 'EPIPE');
+    // A TLS session tells the two apart itself.
+    this.input.salvage(this.peerEnded || !fromKernel || codeOf(error) === 'EPIPE' || this.tls !== undefined);
     // A Unix socket is reset exactly when its peer goes with input unread.
     const wentUnread = this.isUnix && this.twin === undefined && codeOf(error) === 'ECONNRESET';
     this.lostOutput = wentUnread || this.outstanding() > 0;
@@ -303,7 +325,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
   }
 
   failWith(errno: number, syscall: string): void {
-    this.fail(systemError(errno, syscall));
+    this.fail(this.tls?.errorFor(errno) ?? systemError(errno, syscall));
   }
 
   checkForError(): void {
@@ -312,8 +334,15 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
   }
 
   protected override release(reset: boolean): void {
+    if (this.fd >= 0) this.tls?.onReleasing();
     super.release(reset);
     this.wake?.();
+  }
+
+  private flushTls(): Promise<void> {
+    // A flow would be told of the room in our place.
+    this.stopFlow(this.inflow);
+    return this.tls?.flush() ?? RESOLVED;
   }
 
   private outstanding(): number {
@@ -323,6 +352,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
 
   private onReadable(): void {
     const { input } = this;
+    if (this.tls?.isHandshaking === true) return;
     if (input.taker !== 'nobody') {
       if (this.client === undefined) input.pause();
       else this.client.reader.onReadable();
@@ -369,7 +399,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
 
   /** If all of the output and its end are with the kernel, giving up on the peer is no reason to destroy them. */
   private leavesOutputWhole(reason: unknown): boolean {
-    return this.outputEnded && isGivingUp(reason);
+    return this.outputEnded && isGivingUp(reason) && !this.holdsOutput;
   }
 
   private releaseFor(error: unknown): void {

@@ -2,6 +2,7 @@ import { types } from 'node:util';
 
 import { Payload, type WriteData } from '../bytes/payload';
 import { attempt, RESOLVED } from '../cancel';
+import { mayHoldOutput } from '../drivers/driver';
 import { closedError, codedError } from '../errors';
 import { FifoLock } from '../locks/fifo-lock';
 import { Deadline } from '../time/deadline';
@@ -142,7 +143,7 @@ export class Writer {
     const flush = inner && this.ending === undefined ? channel.driver.flush : undefined;
     if (sender.idle && sender.buffer.ring.length > 0) sender.drain();
     if (channel.error !== undefined) throw this.reasonForRefusing();
-    if (sender.idle && sender.buffer.ring.length === 0 && flush === undefined) return RESOLVED;
+    if (sender.idle && sender.buffer.ring.length === 0 && !(flush && mayHoldOutput(channel.driver))) return RESOLVED;
     return this.wait(new Operation<undefined>(undefined, Infinity, flush?.bind(channel.driver)), signal);
   }
 

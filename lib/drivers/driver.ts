@@ -90,6 +90,8 @@ export interface Driver {
   sendAtTurnEnd(): void;
   /** Pushes out what the driver itself holds back, if it ever does. */
   readonly flush?: (() => Promise<void>) | undefined;
+  /** False if `flush` has nothing to do just now. */
+  readonly holdsOutput?: boolean;
   end(): Promise<void>;
 
   /**
@@ -107,4 +109,8 @@ export interface Driver {
   abort(reason?: unknown): void;
   /** Like `abort`, but input that has arrived can still be received. */
   fail(error: unknown): void;
+}
+
+export function mayHoldOutput(driver: Driver): boolean {
+  return driver.flush !== undefined && driver.holdsOutput !== false;
 }

@@ -18,12 +18,13 @@ export interface BufDuplexer<Inner extends Transport = Transport> extends Writin
 export class BufDuplexer<Inner extends Transport = Transport> extends Reading<Inner> {
   /** Throws a `TypeError` or `RangeError` that names a bad option, and `ERR_BUSY` for a socket that has an owner. */
   constructor(transport: Inner, options?: DuplexerOptions);
-  /** @internal */
-  constructor(transport: Inner, options: undefined, checked: Settings);
-  constructor(transport: Inner, options?: DuplexerOptions, checked?: Settings) {
+  /** @internal With a channel, it takes the place of a handle that has moved. */
+  constructor(transport: Inner, options: undefined, checked: Settings | Channel);
+  constructor(transport: Inner, options?: DuplexerOptions, checked?: Settings | Channel) {
     if (checked === undefined) checkTransport(transport, 'The transport');
     checkOptions(options, duplexerRules);
-    super(new Channel(driverOf(transport), checked ?? settingsFrom(options)), transport);
+    const given = checked ?? settingsFrom(options);
+    super(given instanceof Channel ? given : new Channel(driverOf(transport), given), transport);
   }
 
   /**

@@ -3,7 +3,8 @@ import type { ConnectionOptions, SecureContext, SecureContextOptions, TlsOptions
 import { waitRules, type WaitOptions } from '../cancel';
 import { duplexerRules, type DuplexerOptions } from '../core/settings';
 import { ignore } from '../errors';
-import { duration, integer, mustBe, ofType, type Rule, type Rules } from '../validate';
+import { checkProtocols } from '../tls/options';
+import { duration, integer, ofType, type Rule, type Rules } from '../validate';
 
 type FromNode = SecureContextOptions &
   Pick<ConnectionOptions, 'ALPNProtocols' | 'checkServerIdentity' | 'minDHSize' | 'session' | 'enableTrace'> &
@@ -40,12 +41,6 @@ const boolean = ofType('boolean');
 const string = ofType('string');
 const callback = ofType('function');
 
-/** node:tls would ignore a value of any other type. */
-const protocols: Rule = (value, name) => {
-  const valid = Array.isArray(value) ? value.every((item) => typeof item === 'string') : ArrayBuffer.isView(value);
-  if (!valid) throw mustBe(name, 'an array of strings or a Buffer', value);
-};
-
 export const tlsRules: Rules<StartTlsOptions> = {
   ...duplexerRules,
   ...waitRules,
@@ -56,7 +51,7 @@ export const tlsRules: Rules<StartTlsOptions> = {
   rejectUnauthorized: boolean,
   handshakeTimeout: duration,
   requireCloseNotify: boolean,
-  ALPNProtocols: protocols,
+  ALPNProtocols: checkProtocols,
   ALPNCallback: callback,
   SNICallback: callback,
   checkServerIdentity: callback,

@@ -1,26 +1,24 @@
 import { randomBytes } from 'node:crypto';
-import { isIP } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { connect, createSecureContext, TLSSocket, type SecureContext } from 'node:tls';
 
-import { abortable } from '../cancel';
 import { duplexerRules } from '../core/settings';
-import { codedError, codeOf, ignore, peerFaults, timeoutError, typeError } from '../errors';
+import { codeOf, typeError } from '../errors';
 import { BufDuplexer } from '../handles/duplexer';
-import { Timeout } from '../time/timers';
-import { checkOptions } from '../validate';
-import { checkDuplexer, defined, pick } from './arguments';
+import { hostOf, socketUnder, stack } from '../socket/secure';
+import { blamePeer, noCertificateError } from '../tls/errors';
+import { superviseHandshake } from '../tls/handshake';
+import { NodeTlsDriver } from '../tls/node-driver';
+import { clientFault } from '../tls/node-session';
+import { HANDSHAKE_TIMEOUT, namesFor } from '../tls/policy';
+import { checkOptions, defined, pick } from '../validate';
+import { checkDuplexer } from './arguments';
 import { tlsRules, type StartTlsOptions } from './tls-options';
-import { socketUnder, TlsTransport, truncationError } from './tls-transport';
-
-const HANDSHAKE_TIMEOUT = 30_000;
-/** How long a failed handshake may spend on delivering its alert. */
-const ALERT_TIMEOUT = 500;
+import { TlsTransport } from './tls-transport';
 
 function openClient(carrier: Duplex, conn: BufDuplexer, options: StartTlsOptions): TLSSocket {
-  const socket = socketUnder(conn.inner);
-  const host = options.host ?? socket?.hostname ?? socket?.remoteAddress.host;
-  const servername = host === undefined || isIP(host) !== 0 ? undefined : host;
+  const host = options.host ?? hostOf(conn);
+  const { servername } = namesFor({}, host);
   return connect({ ...defined({ host, servername }), ...options, socket: carrier });
 }
 
@@ -44,49 +42,16 @@ function openServer(carrier: Duplex, options: StartTlsOptions): TLSSocket {
   const rejectUnauthorized = options.requestCert === true && options.rejectUnauthorized !== false;
   const secureContext = options.secureContext ?? createSecureContext({ honorCipherOrder: true, ...options });
   if (options.requestCert === true) allowResumption(secureContext, options.sessionIdContext);
-  const socket = new TLSSocket(carrier, { ...options, secureContext, rejectUnauthorized });
-  return socket.on('_tlsError', (error: Error) => {
-    if (String(codeOf(error)).startsWith('ERR_SSL_')) peerFaults.add(error);
-  });
+  return new TLSSocket(carrier, { ...options, secureContext, rejectUnauthorized });
 }
 
-/** Only `tls.Server` checks a client's certificate. A bare `TLSSocket` accepts any. */
-function verifyClient(socket: TLSSocket, { requestCert, rejectUnauthorized }: StartTlsOptions): void {
-  if (requestCert !== true) return;
-  let error = (socket as TLSSocket & { ssl: { verifyError(): Error | null } }).ssl.verifyError();
+function verifyClient(socket: TLSSocket, { isServer, requestCert, rejectUnauthorized }: StartTlsOptions): void {
+  if (isServer !== true || requestCert !== true) return;
   // Node finds no fault in a resumed TLS 1.3 session that never had a certificate.
-  if (error === null && socket.isSessionReused() && !('raw' in socket.getPeerCertificate())) {
-    error = codedError('UNABLE_TO_GET_ISSUER_CERT', 'The peer showed no certificate');
-  }
-  Object.assign(socket, { authorized: error === null, authorizationError: codeOf(error) ?? null });
-  if (error === null || rejectUnauthorized === false) return;
-  peerFaults.add(error);
-  throw error;
-}
-
-function handshake(transport: TlsTransport, options: StartTlsOptions): Promise<void> {
-  const { socket } = transport;
-  return new Promise((resolve, reject) => {
-    void transport.closed.then(reject);
-    socket.once('end', () => reject(truncationError(false)));
-    socket.once(options.isServer === true ? 'secure' : 'secureConnect', () => {
-      try {
-        if (options.isServer === true) verifyClient(socket, options);
-        transport.established = true;
-        resolve();
-      } catch (error) {
-        reject(error);
-      }
-    });
-  });
-}
-
-/** The timeouts move up to the new duplexer, where its own options and a relay's can change them. */
-function layerOver({ channel }: BufDuplexer, transport: TlsTransport, options: object): BufDuplexer<TlsTransport> {
-  const secured = new BufDuplexer(transport, pick({ ...channel.settings, ...options }, duplexerRules));
-  channel.setLayer(secured.channel);
-  channel.configure({ idleTimeout: 0, halfOpenTimeout: 0, closeTimeout: secured.channel.settings.closeTimeout });
-  return secured;
+  const isAnonymous = socket.isSessionReused() && !('raw' in socket.getPeerCertificate());
+  const fault = clientFault(socket) ?? (isAnonymous ? noCertificateError() : undefined);
+  Object.assign(socket, { authorized: fault === undefined, authorizationError: codeOf(fault) ?? null });
+  if (fault !== undefined && rejectUnauthorized !== false) throw blamePeer(fault, true);
 }
 
 /**
@@ -103,22 +68,21 @@ export async function startTls(conn: BufDuplexer, options?: StartTlsOptions): Pr
   checkOptions(options, tlsRules);
   const { signal, handshakeTimeout = HANDSHAKE_TIMEOUT, requireCloseNotify = true, ...rest } = options ?? {};
   const given = defined(rest);
-  const transport = new TlsTransport(conn, requireCloseNotify, (carrier) =>
-    given.isServer === true ? openServer(carrier, given) : openClient(carrier, conn, given),
+  const isServer = given.isServer === true;
+  const channel = conn.usable();
+  const settings = pick({ ...channel.settings, ...given }, duplexerRules);
+  channel.checkUnshared();
+  const driver = new NodeTlsDriver(channel, {
+    isServer,
+    requireCloseNotify,
+    socket: socketUnder(conn.inner)?.driver,
+    open: (carrier) => (isServer ? openServer(carrier, given) : openClient(carrier, conn, given)),
+  });
+  conn.setRole('moved');
+  await superviseHandshake(channel, handshakeTimeout, signal, () =>
+    driver.establish(() => verifyClient(driver.tlsSocket, given)),
   );
-
-  const giveUp = (): void => conn.abort(timeoutError(`The TLS handshake took more than ${handshakeTimeout} ms`));
-  const timer = handshakeTimeout > 0 ? new Timeout(handshakeTimeout, giveUp) : undefined;
-  try {
-    await abortable(handshake(transport, given), signal);
-  } catch (error) {
-    if (signal?.aborted === true) conn.abort(error);
-    transport.abort(error);
-    await conn.close({ signal: AbortSignal.timeout(ALERT_TIMEOUT) }).catch(ignore);
-    throw error;
-  } finally {
-    timer?.cancel();
-  }
-
-  return layerOver(conn, transport, given);
+  const secured = new BufDuplexer(new TlsTransport(conn, driver), settings);
+  stack(secured.channel, channel);
+  return secured;
 }

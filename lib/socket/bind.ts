@@ -1,12 +1,14 @@
 import { selectBackend } from '../backends/select';
 import { abortable, waitRules, type WaitOptions } from '../cancel';
 import type { Acceptor } from '../drivers/socket-driver';
+import { checkTlsOptions } from '../tls/policy';
 import { integer, ofType, type Rules } from '../validate';
+import type { AdmissionOptions } from './admission';
 import { addressesOf } from './lookup';
 import { connectionRules, endpointOf, endpointRules, type ConnectionOptions, type EndpointOptions } from './options';
 
 /** Port 0 picks a free one. The connection options apply to every accepted connection. */
-export interface ListenOptions extends EndpointOptions, ConnectionOptions, WaitOptions {
+export interface ListenOptions extends EndpointOptions, AdmissionOptions, ConnectionOptions, WaitOptions {
   /** How many connections the kernel holds before they are accepted, within its own limit. Default 4096. */
   backlog?: number | undefined;
   /** Lets other listeners share the port; Linux spreads connections over them. Default false. */
@@ -19,6 +21,7 @@ export const listenRules: Rules<ListenOptions> = {
   ...endpointRules,
   ...connectionRules,
   ...waitRules,
+  tls: checkTlsOptions,
   backlog: integer(0, 2 ** 31 - 1),
   reusePort: ofType('boolean'),
   ipv6Only: ofType('boolean'),

@@ -7,11 +7,14 @@ import { settingsFrom } from '../core/settings';
 import type { SocketDriver } from '../drivers/socket-driver';
 import { rangeError, systemError, typeError, type Address, type CodedError } from '../errors';
 import { clearTimeout, setTimeout, Timeout } from '../time/timers';
+import { checkTlsOptions, TlsPolicy, type TlsOptions } from '../tls/policy';
 import { duration, mustBe, ofType, type Rules } from '../validate';
 import { captureOrigin, handOut } from './leaks';
 import { addressesOf } from './lookup';
 import { connectionRules, endpointOf, endpointRules, type ConnectionOptions, type EndpointOptions } from './options';
+import { secureWith } from './secure';
 import { Socket, type Connection } from './socket';
+import type { TlsConnection } from './tls-socket';
 
 export interface ConnectOptions extends EndpointOptions, ConnectionOptions, WaitOptions {
   /** The IP address to connect from. Default: the kernel's choice. */
@@ -20,6 +23,8 @@ export interface ConnectOptions extends EndpointOptions, ConnectionOptions, Wait
   connectTimeout?: number | undefined;
   /** Resolves `host`. Default `dns.lookup`. */
   lookup?: LookupFunction | undefined;
+  /** Runs a TLS handshake, which has its own time limit. With `true`, all of its options are the defaults. */
+  tls?: boolean | TlsOptions | undefined;
 }
 
 const connectRules: Rules<ConnectOptions> = {
@@ -31,6 +36,9 @@ const connectRules: Rules<ConnectOptions> = {
   },
   connectTimeout: duration,
   lookup: ofType('function'),
+  tls: (value, name) => {
+    if (typeof value !== 'boolean') checkTlsOptions(value, name);
+  },
 };
 
 /** The head start of each address over the next (RFC 8305, section 5). */
@@ -114,7 +122,10 @@ function race(backend: Backend, target: Address, options: ConnectOptions): Promi
  * Connects over TCP or to a Unix socket. A name's addresses are raced, and the losers closed. Rejects with a system
  * error such as `ECONNREFUSED` or `ENOTFOUND`, with `ETIMEDOUT` after `connectTimeout`, or with
  * `ERR_NO_NATIVE_SOCKETS`. If several addresses were tried, `errors` has the error of each. Cancelling closes every attempt.
+ * With `tls` it also fails like `secure`.
  */
+export function connect(options: ConnectOptions & { tls: true | TlsOptions }): Promise<TlsConnection>;
+export function connect(options: ConnectOptions): Promise<Connection>;
 export async function connect(options: ConnectOptions): Promise<Connection> {
   signalOf(options, connectRules);
   const target = endpointOf(options);
@@ -125,5 +136,7 @@ export async function connect(options: ConnectOptions): Promise<Connection> {
   const backend = selectBackend();
   const own = { ...options };
   const origin = captureOrigin();
-  return handOut(new Socket(await race(backend, target, own), target.host), settingsFrom(own), origin);
+  const policy = own.tls ? new TlsPolicy(own.tls === true ? {} : own.tls, false, target.host) : undefined;
+  const conn = handOut(new Socket(await race(backend, target, own), target.host), settingsFrom(own), origin);
+  return policy === undefined ? conn : secureWith(conn, policy, own.signal);
 }

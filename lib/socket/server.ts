@@ -3,12 +3,16 @@ import { AsyncResource } from 'node:async_hooks';
 import { attempt, Deferred, onAbort, RESOLVED, signalOf, waitRules, type WaitOptions } from '../cancel';
 import { settingsFrom, type Settings } from '../core/settings';
 import type { Acceptor } from '../drivers/socket-driver';
-import { closedError, codeOf, givingUp, peerFaults, type Address, type CodedError } from '../errors';
+import { closedError, givingUp, type Address } from '../errors';
 import { BufDuplexer } from '../handles/duplexer';
 import { clearTimeout, nextTurn, setTimeout } from '../time/timers';
-import { checkOptions, duration, limit, ofType, show, type Rules } from '../validate';
+import type { TlsOptions } from '../tls/policy';
+import { checkOptions, duration, limit, ofType, type Rules } from '../validate';
+import { Admission } from './admission';
 import { bind, listenRules, type ListenOptions } from './bind';
+import { warn, warnUnlessPeerFault } from './faults';
 import { Socket, type Connection } from './socket';
+import type { TlsConnection } from './tls-socket';
 
 /** Serves one connection. When it settles, the socket is closed, whoever holds it; aborted, if it threw. */
 export type Handler = (conn: Connection) => unknown;
@@ -17,8 +21,8 @@ export interface ServeOptions extends ListenOptions {
   /** At this many connections, accepting pauses. Default: no limit. */
   maxConnections?: number | undefined;
   /**
-   * Gets the errors of handlers, of closing and of accepting; the last have no connection. By default a peer's faults
-   * are dropped, and anything else is a process warning.
+   * Gets the errors of handshakes, handlers, closing and accepting; the last have no connection. By default a peer's
+   * faults are dropped, and anything else is a process warning.
    */
   onError?: ((error: unknown, conn?: Connection) => unknown) | undefined;
 }
@@ -44,23 +48,6 @@ export const closeRules: Rules<ServerCloseOptions> = {
 /** What a handler of ours returns if the socket is released, and closing would drop input that is still to be read. */
 export const RELEASED: unique symbol = Symbol('released');
 
-const PEER_FAULTS = new Set<unknown>([
-  ...['ECONNRESET', 'ECONNABORTED', 'EPIPE', 'ETIMEDOUT', 'ENOTCONN', 'EHOSTUNREACH', 'ENETUNREACH'],
-  ...['ERR_UNEXPECTED_EOF', 'ERR_LIMIT_EXCEEDED', 'ERR_INVALID_UTF8', 'ERR_WRITE_QUEUE_FULL'],
-]);
-
-function isPeerFault(error: unknown): boolean {
-  const { syscall, suppressed } = (error ?? {}) as Partial<CodedError> & { suppressed?: unknown };
-  if (suppressed !== undefined) return isPeerFault(suppressed);
-  if (peerFaults.has(error as object)) return true;
-  // Failing to reach an upstream is the operator's concern.
-  return PEER_FAULTS.has(codeOf(error)) && syscall !== 'connect';
-}
-
-function warn(error: unknown): void {
-  process.emitWarning(error instanceof Error ? error : `A connection handler failed with ${show(error)}`);
-}
-
 /** A listener that runs a handler for each connection, and sees to it that each socket is released. */
 export class Server implements AsyncDisposable {
   private readonly sockets = new Set<Socket>();
@@ -78,6 +65,7 @@ export class Server implements AsyncDisposable {
     private readonly acceptor: Acceptor,
     private readonly handler: Handler,
     options: ServeOptions,
+    private readonly admission?: Admission,
   ) {
     this.maxConnections = options.maxConnections ?? Infinity;
     this.onError = options.onError;
@@ -92,20 +80,22 @@ export class Server implements AsyncDisposable {
     return { ...this.acceptor.address };
   }
 
-  /** The connections whose handler is running or whose socket is closing. */
+  /** The connections whose handshake or handler is running, or whose socket is closing. */
   get connections(): number {
     return this.sockets.size;
   }
 
   /**
-   * Stops accepting, waits `grace` for the handlers, and aborts the connections that remain. When it resolves, all
-   * sockets are released. Of several calls, the grace that runs out first counts. Cancelling aborts at once.
+   * Stops accepting, drops unfinished handshakes, waits `grace` for the handlers, and aborts the connections that
+   * remain. When it resolves, all sockets are released. Of several calls, the grace that runs out first counts.
+   * Cancelling aborts at once.
    */
   async close(options?: ServerCloseOptions): Promise<void> {
     checkOptions(options, closeRules);
     const { grace = 10_000, signal } = options ?? {};
     const evict = (): void => this.evictAll();
     this.acceptor.close();
+    this.admission?.close();
     this.drained ??= new Deferred();
     if (this.sockets.size === 0 || grace === 0 || signal?.aborted === true) evict();
     const timer = grace === Infinity ? undefined : setTimeout(evict, grace);
@@ -144,12 +134,24 @@ export class Server implements AsyncDisposable {
         this.sockets.add(socket);
         const conn = new BufDuplexer(socket, undefined, this.settings);
         // A microtask gives the handler a context of its own, and keeps it out of a half-delivered batch of events.
-        void RESOLVED.then(() => this.run(conn));
+        void RESOLVED.then(() => (this.admission === undefined ? this.run(conn) : this.admit(this.admission, conn)));
       }
       acceptor.pause();
     } catch (error) {
       if (acceptor.failures === 1) void RESOLVED.then(() => this.report(error));
     }
+  }
+
+  private admit(admission: Admission, accepted: Connection): void {
+    admission.admit(accepted).then(
+      (conn) => {
+        if (conn === null) this.forget(accepted.inner);
+        if (conn === null || !this.sockets.delete(accepted.inner)) return;
+        this.sockets.add(conn.inner);
+        this.run(conn);
+      },
+      (error: unknown) => this.onFailure(accepted, error),
+    );
   }
 
   private run(conn: Connection): void {
@@ -191,16 +193,22 @@ export class Server implements AsyncDisposable {
   private report(error: unknown, conn?: Connection): void {
     const { onError } = this;
     if (onError !== undefined) attempt(() => Promise.resolve(onError(error, conn))).catch(warn);
-    else if (!isPeerFault(error)) warn(error);
+    else warnUnlessPeerFault(error);
   }
 }
 
 /**
  * Listens, and runs `handler` for each connection. Fails and is cancelled like `listen`.
  */
-export async function serve(options: ServeOptions, handler: Handler): Promise<Server> {
+export function serve(
+  options: ServeOptions & { tls: TlsOptions },
+  handler: (conn: TlsConnection) => unknown,
+): Promise<Server>;
+export function serve(options: ServeOptions, handler: Handler): Promise<Server>;
+export async function serve(options: ServeOptions, handler: (conn: TlsConnection) => unknown): Promise<Server> {
   signalOf(options, serveRules);
   ofType('function')(handler, 'The handler');
   const own = { ...options };
-  return new Server(await bind(own), handler, own);
+  const admission = Admission.for(own);
+  return new Server(await bind(own), handler as Handler, own, admission);
 }

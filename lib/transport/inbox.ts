@@ -55,6 +55,12 @@ export class Inbox {
     this.length += chunk.length;
   }
 
+  /** Drops what is held. */
+  clear(): void {
+    this.chunks = [];
+    this.length = 0;
+  }
+
   finish(outcome: 'end' | { error: unknown }): void {
     this.outcome ??= outcome;
     this.changed.wake();
@@ -62,8 +68,7 @@ export class Inbox {
 
   /** Drops what is held, and fails every read from now on. */
   destroy(error: unknown): void {
-    this.chunks = [];
-    this.length = 0;
+    this.clear();
     this.outcome = { error };
     this.changed.wake();
   }

@@ -18,7 +18,8 @@ find_package(GTest REQUIRED)
 set(NATIVE ${CMAKE_CURRENT_SOURCE_DIR}/../../native)
 file(GLOB TESTS CONFIGURE_DEPENDS *_test.cpp)
 add_executable(unit_tests ${TESTS}
-  ${NATIVE}/address.cpp ${NATIVE}/flow.cpp ${NATIVE}/platform_linux.cpp ${NATIVE}/sys.cpp)
+  ${NATIVE}/address.cpp ${NATIVE}/flow.cpp ${NATIVE}/platform_linux.cpp ${NATIVE}/sys.cpp
+  ${NATIVE}/tls_context.cpp ${NATIVE}/tls_session.cpp)
 target_include_directories(unit_tests PRIVATE ${NATIVE})
 target_compile_options(unit_tests PRIVATE -Wall -Wextra)
 target_link_libraries(unit_tests PRIVATE GTest::gtest_main)

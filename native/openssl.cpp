@@ -1,0 +1,32 @@
+#include "openssl.h"
+
+#include <uv.h>
+
+namespace bufduplex::openssl {
+namespace {
+
+constexpr unsigned long kMajorVersion = 3;
+
+bool find_functions() {
+  uv_lib_t process{};
+  bool found = uv_dlopen(nullptr, &process) == 0;
+  const auto find = [&process](const char* name, auto*& function) {
+    return uv_dlsym(&process, name, reinterpret_cast<void**>(&function)) == 0;
+  };
+// NOLINTNEXTLINE(cppcoreguidelines-macro-usage)
+#define BUFDUPLEX_FIND(name, ...) found = found && find(#name, name);
+  BUFDUPLEX_OPENSSL_FUNCTIONS(BUFDUPLEX_FIND)
+#undef BUFDUPLEX_FIND
+  if (found) find("_ZN4node6crypto25InstallCertVerifyCallbackEP10ssl_ctx_st", install_node_checks);
+  uv_dlclose(&process);
+  return found && OpenSSL_version_num() >> 28U == kMajorVersion;
+}
+
+}  // namespace
+
+bool load() {
+  static const bool loaded = find_functions();
+  return loaded;
+}
+
+}  // namespace bufduplex::openssl
