@@ -36,7 +36,7 @@ class BlockPool {
 
   static constexpr size_t kMinBlock = 1024;
   static constexpr size_t kMaxBlock = size_t{1} << 32U;
-  static constexpr size_t kMaxSpareBytes = size_t{16} << 20U;
+  static constexpr size_t kMaxSpareBytes = size_t{8} << 20U;
 
   BlockPool() = default;
   BlockPool(const BlockPool&) = delete;

@@ -4,6 +4,7 @@ import { startAttempt } from '../addon/attempt';
 import { addon, checked, openDescriptors } from '../addon/descriptor';
 import { NativeDriver } from '../addon/native-driver';
 import { applyTcpOptions } from '../addon/options';
+import { nativePool } from '../addon/pool';
 import type { SocketDriver, TcpOptions } from '../drivers/socket-driver';
 import type { Backend, Usage } from './backend';
 
@@ -24,7 +25,10 @@ function usage(): Usage {
   const descriptors = openDescriptors();
   const listeners = descriptors.filter((descriptor) => descriptor instanceof NativeAcceptor).length;
   const [pipes, lentBytes, spareBytes] = addon().usage();
-  return { sockets: descriptors.length - listeners, listeners, pipes, lentBytes, spareBytes };
+  // The addon counts the blocks that are kept at hand here as lent.
+  const atHand = nativePool.spareBytes;
+  const sockets = descriptors.length - listeners;
+  return { sockets, listeners, pipes, lentBytes: lentBytes - atHand, spareBytes: spareBytes + atHand };
 }
 
 /** Loads the addon. Throws `ERR_NO_NATIVE_SOCKETS` where it cannot run. */

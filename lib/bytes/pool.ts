@@ -1,86 +1,104 @@
 import { markAsUntransferable } from 'node:worker_threads';
 
+import { ignore } from '../errors';
 import { clearInterval, setInterval } from '../time/timers';
 
 /** The smallest block. The others are its doublings. */
 export const MIN_BLOCK = 1024;
-const MAX_SPARE_BYTES = 16 << 20;
 const TRIM_INTERVAL = 1000;
 
 /** The memory of one ring. */
 export interface Block {
   /** Empty once someone has detached it through a view. */
   readonly bytes: Buffer;
-  /** What the pool knows it by. */
+  /** What its source knows it by. */
   readonly number: number;
 }
 
-/** Where rings get their memory. */
-export interface Pool {
-  /** The smallest block that holds `size` bytes. It may still hold an earlier borrower's bytes. */
-  borrow(size: number): Block;
-  /** Takes back a block of which no view is in use. */
-  giveBack(block: Block): void;
-  /** Leaves a block to the garbage collector, because someone may still be looking at it. */
-  abandon(block: Block): void;
+/** The owner of a pool's memory. */
+export interface BlockSource {
+  allocate(size: number): Block;
+  /** Unless it is `reusable`, someone may still be looking at it. */
+  free(number: number, reusable: boolean): void;
+}
+
+export interface LentBlock extends Block {
+  readonly sizeClass: SizeClass;
+}
+
+interface SizeClass {
+  readonly size: number;
+  readonly spare: LentBlock[];
+  /** How many blocks at the bottom nobody has borrowed since the last trim. */
+  unused: number;
 }
 
 const pooledMemory = new WeakSet<ArrayBufferLike>();
-
-export function markAsPooled({ bytes }: Block): void {
-  markAsUntransferable(bytes.buffer);
-  pooledMemory.add(bytes.buffer);
-}
 
 /** Whether these bytes live in a block, and so may pass to another connection. */
 export function isPooled(bytes: Uint8Array): boolean {
   return pooledMemory.has(bytes.buffer);
 }
 
-interface SizeClass {
-  readonly spare: Block[];
-  /** How many blocks at the bottom nobody has borrowed since the last trim. */
-  unused: number;
-}
-
-/** JavaScript memory, for drivers that work without the addon. A block's number is its size class. */
-class HeapPool implements Pool {
+/** Lends blocks to rings. It keeps those in recent use at hand, since asking the source costs more than a message. */
+export class Pool {
   lentBytes = 0;
   spareBytes = 0;
   private readonly classes: SizeClass[] = [];
   private trimTimer: NodeJS.Timeout | undefined;
 
-  borrow(size: number): Block {
-    const number = size <= MIN_BLOCK ? 0 : 32 - Math.clz32((size - 1) / MIN_BLOCK);
-    const sizeClass = (this.classes[number] ??= { spare: [], unused: 0 });
-    let block;
-    // A stale view can be used to detach a block that is already back here.
-    do {
-      block = sizeClass.spare.pop();
-      if (block !== undefined) this.spareBytes -= sizeOf(number);
-    } while (block?.bytes.length === 0);
-    sizeClass.unused = Math.min(sizeClass.unused, sizeClass.spare.length);
-    if (block === undefined) markAsPooled((block = { bytes: Buffer.allocUnsafeSlow(sizeOf(number)), number }));
-    this.lentBytes += sizeOf(number);
-    return block;
+  constructor(
+    private readonly source: BlockSource,
+    private readonly maxSpareBytes: number,
+  ) {}
+
+  /** The smallest block that holds `size` bytes. It may still hold an earlier borrower's bytes. */
+  borrow(size: number): LentBlock {
+    const rank = size <= MIN_BLOCK ? 0 : 32 - Math.clz32((size - 1) / MIN_BLOCK);
+    const sizeClass = (this.classes[rank] ??= { size: MIN_BLOCK * 2 ** rank, spare: [], unused: 0 });
+    for (;;) {
+      const spare = sizeClass.spare.pop();
+      const block = spare ?? this.allocate(sizeClass);
+      if (spare !== undefined) this.spareBytes -= sizeClass.size;
+      sizeClass.unused = Math.min(sizeClass.unused, sizeClass.spare.length);
+      this.lentBytes += sizeClass.size;
+      if (block.bytes.length > 0) return block;
+      // A stale view was used to detach it.
+      this.abandon(block);
+    }
   }
 
-  giveBack(block: Block): void {
-    this.abandon(block);
-    if (this.spareBytes + sizeOf(block.number) > MAX_SPARE_BYTES) return;
-    this.classes[block.number]?.spare.push(block);
-    this.spareBytes += sizeOf(block.number);
+  /** Takes back a block of which no view is in use. */
+  giveBack(block: LentBlock): void {
+    const { size, spare } = block.sizeClass;
+    this.lentBytes -= size;
+    if (this.spareBytes + size > this.maxSpareBytes) {
+      this.source.free(block.number, true);
+      return;
+    }
+    spare.push(block);
+    this.spareBytes += size;
     this.trimTimer ??= setInterval(() => this.trim(), TRIM_INTERVAL).unref();
   }
 
-  abandon(block: Block): void {
-    this.lentBytes -= sizeOf(block.number);
+  /** Leaves a block to the garbage collector, because someone may still be looking at it. */
+  abandon(block: LentBlock): void {
+    this.lentBytes -= block.sizeClass.size;
+    this.source.free(block.number, false);
+  }
+
+  private allocate(sizeClass: SizeClass): LentBlock {
+    const { bytes, number } = this.source.allocate(sizeClass.size);
+    markAsUntransferable(bytes.buffer);
+    pooledMemory.add(bytes.buffer);
+    return { bytes, number, sizeClass };
   }
 
   private trim(): void {
-    this.classes.forEach(({ spare, unused }, number) => {
-      this.spareBytes -= spare.splice(0, unused).length * sizeOf(number);
-      this.classes[number] = { spare, unused: spare.length };
+    this.classes.forEach((sizeClass) => {
+      for (const { number } of sizeClass.spare.splice(0, sizeClass.unused)) this.source.free(number, true);
+      this.spareBytes -= sizeClass.unused * sizeClass.size;
+      sizeClass.unused = sizeClass.spare.length;
     });
     if (this.spareBytes > 0) return;
     clearInterval(this.trimTimer);
@@ -88,8 +106,8 @@ class HeapPool implements Pool {
   }
 }
 
-function sizeOf(sizeClass: number): number {
-  return MIN_BLOCK * 2 ** sizeClass;
-}
-
-export const heapPool: HeapPool = new HeapPool();
+/** JavaScript memory, for drivers that work without the addon. */
+export const heapPool: Pool = new Pool(
+  { allocate: (size) => ({ bytes: Buffer.allocUnsafeSlow(size), number: -1 }), free: ignore },
+  16 << 20,
+);

@@ -1,5 +1,5 @@
 import type { Payload } from './payload';
-import type { Block, Pool } from './pool';
+import type { LentBlock, Pool } from './pool';
 
 export const EMPTY: Buffer = Buffer.alloc(0);
 const SURROGATE = /[\ud800-\udfff]/;
@@ -15,7 +15,7 @@ export class Ring {
   /** While set, someone holds a view: bytes stay where they are, and the block never goes back to the pool. */
   pinned = false;
   /** The block, if it is the pool's. */
-  borrowed: Block | undefined;
+  borrowed: LentBlock | undefined;
   private home: Buffer | undefined;
 
   /** A ring with no pool takes memory from the garbage collector. */

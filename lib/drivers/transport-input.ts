@@ -1,4 +1,4 @@
-import { heapPool, type Block } from '../bytes/pool';
+import { heapPool, type LentBlock } from '../bytes/pool';
 import { asFailure } from '../errors';
 import { nextTurn } from '../time/timers';
 import { checkCount } from '../transport/arguments';
@@ -23,7 +23,7 @@ export class TransportInput {
   /** Settles, never rejecting, after the observer has been told the outcome. */
   pending: Promise<void> | undefined;
   private controller: AbortController | undefined;
-  private block: Block | undefined;
+  private block: LentBlock | undefined;
   private reads = 0;
 
   constructor(

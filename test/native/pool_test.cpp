@@ -67,6 +67,15 @@ TEST_F(PoolTest, CountsNoLoanWhenCreationFails) {
   EXPECT_EQ(pool.lent(), 0U);
 }
 
+TEST_F(PoolTest, AsksAgainAfterARefusalOnlyOnceTrimmed) {
+  Item::available = false;
+  pool.borrow();
+  Item::available = true;
+  EXPECT_EQ(pool.borrow(), nullptr);
+  pool.trim();
+  EXPECT_NE(pool.borrow(), nullptr);
+}
+
 TEST_F(PoolTest, ShrinksToWhatWasUsedSinceTheLastTrim) {
   borrow_and_return(3);
   pool.trim();
