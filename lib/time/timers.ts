@@ -1,9 +1,10 @@
 import { performance } from 'node:perf_hooks';
-import timers from 'node:timers';
 import { scheduler } from 'node:timers/promises';
 
-// Taken once, since a test's fake timers replace the module's functions, and forget their work when removed.
-export const { setTimeout, clearTimeout, setInterval, clearInterval } = timers;
+import { realTimers } from './real-timers';
+
+// Taken once, so that fake timers that are installed later do not reach them either.
+export const { setTimeout, clearTimeout, setInterval, clearTimeout: clearInterval } = realTimers();
 
 /** Milliseconds on a clock that never goes back. */
 export const now: () => number = performance.now.bind(performance);
