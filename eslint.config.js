@@ -3,6 +3,25 @@ const { defineConfig } = require('eslint/config');
 const globals = require('globals');
 const ts = require('typescript-eslint');
 
+/** The folders of lib/, from the bottom up. Each may import only from those before it. */
+const FOLDERS = [
+  ...['time', 'bytes', 'locks', 'transport', 'drivers', 'core', 'handles', 'web', 'codec', 'relay'],
+  ...['addon', 'backends', 'tls', 'proxy', 'socket', 'node', 'http'],
+];
+
+function importsOnlyFrom(files, allowed) {
+  const barred = FOLDERS.filter((folder) => !allowed.includes(folder));
+  const regex = `^(\\.|\\.\\.(/\\.\\.)*)/(${barred.join('|')})/`;
+  const message = 'Imports point down: see docs/architecture.md.';
+  return { files, rules: { 'no-restricted-imports': ['error', { patterns: [{ regex, message }] }] } };
+}
+
+/** The addon is reached through a back end, except by TLS, which has a native side of its own. */
+function foldersBelow(folder) {
+  const below = FOLDERS.slice(0, FOLDERS.indexOf(folder) + 1);
+  return ['addon', 'backends', 'tls'].includes(folder) ? below : below.filter((each) => each !== 'addon');
+}
+
 module.exports = defineConfig(
   { ignores: ['build*/', 'dist/', 'out/', 'coverage/', 'prebuilds/'] },
   js.configs.recommended,
@@ -20,6 +39,23 @@ module.exports = defineConfig(
       // A signal's reason and a transport's error are passed on as they came, whatever they are.
       '@typescript-eslint/only-throw-error': 'off',
       '@typescript-eslint/prefer-promise-reject-errors': 'off',
+    },
+  },
+  { ...importsOnlyFrom(['lib/*.ts'], []), ignores: ['lib/index.ts', 'lib/register.ts'] },
+  FOLDERS.map((folder) => importsOnlyFrom([`lib/${folder}/**/*.ts`], foldersBelow(folder))),
+  {
+    // Elsewhere the objects that are assigned to are often Node's own.
+    files: ['lib/{core,handles,relay,codec,web,socket}/**/*.ts'],
+    // The queue links its own entries.
+    ignores: ['lib/core/write-queue.ts'],
+    rules: {
+      'no-restricted-syntax': [
+        'error',
+        {
+          selector: 'AssignmentExpression > MemberExpression.left[computed=false][object.type!="ThisExpression"]',
+          message: "Only an object's own methods assign its fields.",
+        },
+      ],
     },
   },
   {
