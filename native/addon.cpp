@@ -40,20 +40,25 @@ class Binding {
     if (napi_get_buffer_info(env_, reports_.Value(), &target, &size) != napi_ok || size < batch.size_bytes()) return;
     std::memcpy(target, batch.data(), batch.size_bytes());
 
-    // Node runs the ticks and microtasks that a call has queued before it returns, so the second ends the turn.
-    call_dispatch(batch.size());
-    call_dispatch(0);
+    // Node runs the ticks and microtasks that a call has queued before it returns. So each later call can run one of
+    // the program's callbacks as libuv would, and the last ends the turn.
+    for (size_t reports = batch.size(); call_dispatch(reports);) reports = 0;
   }
 
-  void call_dispatch(size_t reports) {
+  // Returns whether JavaScript wants another call. After an uncaught exception it may.
+  bool call_dispatch(size_t reports) {
+    const Napi::HandleScope scope(env_);
     napi_value count = nullptr;
+    napi_value result = nullptr;
     napi_value dispatch = dispatch_.Value();
     napi_create_uint32(env_, static_cast<uint32_t>(reports), &count);
-    if (napi_make_callback(env_, context_, dispatch, dispatch, 1, &count, nullptr) == napi_ok) return;
-    napi_value error = nullptr;
-    if (env_.IsExceptionPending() && napi_get_and_clear_last_exception(env_, &error) == napi_ok) {
-      napi_fatal_exception(env_, error);
+    if (napi_make_callback(env_, context_, dispatch, dispatch, 1, &count, &result) == napi_ok) {
+      bool again = false;
+      napi_get_value_bool(env_, result, &again);
+      return again;
     }
+    return env_.IsExceptionPending() && napi_get_and_clear_last_exception(env_, &result) == napi_ok &&
+           napi_fatal_exception(env_, result) == napi_ok;
   }
 
   Napi::Env env_;

@@ -40,12 +40,19 @@ Napi::Value listen(const Call& call, Loop& loop) {
   return call.result(error != 0 ? error : fd);
 }
 
+Napi::Value inherit(const Call& call, Loop& loop) {
+  const int original = call.integer(0);
+  const int fd = loop.find(original) != nullptr ? -EBUSY : loop.add(sys::inherit(original, call.integer(1)));
+  if (fd >= 0) loop.find(fd)->inherited = true;
+  return call.result(fd);
+}
+
 Napi::Value connect(const Call& call, Loop& loop) {
   Address remote;
   Address local;
   const std::string local_host = call.text(2);
   int error = remote.parse(call.text(0), call.integer(1));
-  if (error == 0 && !local_host.empty()) error = local.parse(local_host, 0);
+  if (error == 0 && !local_host.empty()) error = local.parse(local_host, call.integer(3));
   return call.result(error != 0 ? error : loop.add(sys::connect(remote, local_host.empty() ? nullptr : &local)));
 }
 
@@ -102,6 +109,8 @@ Napi::Value send_chunks(const Call& call, Loop& loop) {
 Napi::Value accept(const Call& call, Loop& loop, Socket& listener) {
   const std::span<std::byte> peer_text = call.bytes(call.value(1));
   Address peer;
+  // accept has no flag that keeps one call from blocking, and whoever shares the socket can change its mode.
+  if (listener.inherited) sys::set_nonblocking(listener.fd());
   const int fd = loop.add(platform::accept(listener.fd(), peer));
   if (fd >= 0 && !peer_text.empty()) {
     const size_t size = peer.format().copy(reinterpret_cast<char*>(peer_text.data() + 1), peer_text.size() - 1);
@@ -231,6 +240,7 @@ Napi::Object make_calls(Napi::Env env, Loop& loop) {
   define<on_loop<listen>>(calls, "listen", loop);
   define<on_loop<connect>>(calls, "connect", loop);
   define<on_loop<pair>>(calls, "pair", loop);
+  define<on_loop<inherit>>(calls, "inherit", loop);
   define<on_loop<duplicate>>(calls, "duplicate", loop);
   define<on_loop<usage>>(calls, "usage", loop);
   define<on_loop<borrow>>(calls, "borrow", loop);

@@ -37,6 +37,8 @@ int bind_source(int fd, const Address& address) {
 #ifdef IP_BIND_ADDRESS_NO_PORT
   set(fd, IPPROTO_IP, IP_BIND_ADDRESS_NO_PORT, 1);
 #endif
+  // As in libuv, a chosen port may be one whose last connection is in TIME-WAIT.
+  set(fd, SOL_SOCKET, SO_REUSEADDR, 1);
   return bind_to(fd, address);
 }
 
@@ -67,6 +69,27 @@ int shutdown_on_xnu(int fd, int how) {
   if (how != SHUT_WR) ::shutdown(fd, SHUT_RD);
   Address peer;
   return error == -ENOTCONN && (is_unix(fd) || remote_address(fd, peer) == 0) ? 0 : error;
+}
+
+int check_stream(int fd) {
+  const int type = get(fd, SO_TYPE);
+  if (type == SOCK_STREAM) return 0;
+  return type < 0 ? type : -EPROTOTYPE;
+}
+
+// macOS does not say whether a socket listens. There, only a connected one is known not to.
+int check_listening(int fd) {
+  Address peer;
+  const int listens = get(fd, SO_ACCEPTCONN);
+  if (listens > 0) return 0;
+  if (remote_address(fd, peer) == 0) return -EISCONN;
+  return listens == 0 ? -EINVAL : 0;
+}
+
+Descriptor nonblocking_copy(int fd) {
+  Descriptor copy(result_of([&] { return ::fcntl(fd, F_DUPFD_CLOEXEC, 0); }));
+  const int error = copy ? set_nonblocking(copy.get()) : 0;
+  return error == 0 ? std::move(copy) : Descriptor(error);
 }
 
 msghdr message_of(std::span<iovec> segments) {
@@ -106,16 +129,25 @@ Descriptor connect(const Address& remote, const Address* local) {
 }
 
 Descriptor duplicate(int fd) {
-  const int type = get(fd, SO_TYPE);
-  if (type != SOCK_STREAM) return Descriptor(type < 0 ? type : -EPROTOTYPE);
   Address peer;
-  if (const int error = remote_address(fd, peer); error != 0) return Descriptor(error);
-  Descriptor copy(result_of([&] { return ::fcntl(fd, F_DUPFD_CLOEXEC, 0); }));
-  if (copy && ::fcntl(copy.get(), F_SETFL, O_NONBLOCK) != 0) return Descriptor(-errno);
+  int error = check_stream(fd);
+  if (error == 0) error = remote_address(fd, peer);
+  if (error != 0) return Descriptor(error);
+  Descriptor copy = nonblocking_copy(fd);
   // A linger time that an earlier owner set would make close(2) block.
   const linger off{};
   if (copy) ::setsockopt(copy.get(), SOL_SOCKET, SO_LINGER, &off, sizeof off);
   return copy;
+}
+
+Descriptor inherit(int fd, int backlog) {
+  int error = check_stream(fd);
+  if (error == 0) error = backlog < 0 ? check_listening(fd) : sys::listen(fd, backlog);
+  return error == 0 ? nonblocking_copy(fd) : Descriptor(error);
+}
+
+int set_nonblocking(int fd) {
+  return result_of([&] { return ::fcntl(fd, F_SETFL, O_NONBLOCK); });
 }
 
 int local_address(int fd, Address& address) {

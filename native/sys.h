@@ -23,6 +23,9 @@ Descriptor connect(const Address& remote, const Address* local);
 
 // A copy of a connected stream socket. Anything else is refused and left as it was.
 Descriptor duplicate(int fd);
+// A copy of a socket that listens, or that is made to if backlog is not negative.
+Descriptor inherit(int fd, int backlog);
+int set_nonblocking(int fd);
 
 int local_address(int fd, Address& address);
 int remote_address(int fd, Address& address);

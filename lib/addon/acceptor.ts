@@ -1,6 +1,6 @@
 import { constants } from 'node:os';
 
-import type { Acceptor, AcceptorOptions } from '../drivers/socket-driver';
+import type { Acceptor, AcceptorOptions, TcpOptions } from '../drivers/socket-driver';
 import { ignore, systemError, type Address } from '../errors';
 import { clearTimeout, setTimeout } from '../time/timers';
 import { EAGAIN, READABLE } from './addon';
@@ -17,6 +17,15 @@ const CONNECTION_FAULTS = new Set(
     (name) => -constants.errno[name],
   ),
 );
+
+const UNFIT: Partial<Record<string, string>> = {
+  EBADF: 'is not open',
+  ENOTSOCK: 'is not a socket',
+  EPROTOTYPE: 'is not a stream socket',
+  EISCONN: 'is a connection, not a listening socket',
+  EINVAL: 'is not listening',
+  EBUSY: "is the library's own",
+};
 
 const peerText = Buffer.alloc(256);
 
@@ -35,15 +44,35 @@ export class NativeAcceptor extends Descriptor implements Acceptor {
   private budget = ACCEPTS_PER_TURN;
   private backoff: NodeJS.Timeout | undefined;
 
-  constructor(at: Address, options: AcceptorOptions) {
+  /** Set while connections may be waiting that came before the listener had these options to pass on. */
+  private optionsForEarlier: TcpOptions | undefined;
+
+  private constructor(fd: number, at: Address | undefined, options: TcpOptions) {
+    super(fd);
+    const bound = addon().localAddress(fd);
+    this.address = at?.path === undefined && typeof bound === 'string' ? parseAddress(bound) : (at ?? { path: '' });
+    this.onAnyHost = this.address.host === '0.0.0.0' || this.address.host === '::';
+    if (this.address.path !== undefined) return;
+    // Accepted sockets inherit them.
+    applyTcpOptions(fd, options);
+    if (at === undefined) this.optionsForEarlier = options;
+  }
+
+  static listen(at: Address, options: AcceptorOptions): NativeAcceptor {
     const { backlog = 4096, reusePort = false, ipv6Only = false } = options;
     const shared = reusePort && at.path === undefined;
-    super(checked(addon().listen(...nameAndPort(at), backlog, shared, ipv6Only, fileOf(at)), 'listen', at));
-    const bound = addon().localAddress(this.fd);
-    this.address = at.path === undefined && typeof bound === 'string' ? parseAddress(bound) : at;
-    this.onAnyHost = this.address.host === '0.0.0.0' || this.address.host === '::';
-    // Accepted sockets inherit them.
-    if (at.path === undefined) applyTcpOptions(this.fd, options);
+    const fd = addon().listen(...nameAndPort(at), backlog, shared, ipv6Only, fileOf(at));
+    return new NativeAcceptor(checked(fd, 'listen', at), at, options);
+  }
+
+  static inherit(fd: number, options: AcceptorOptions): NativeAcceptor {
+    const copy = addon().inherit(fd, options.backlog ?? -1);
+    if (copy >= 0) return new NativeAcceptor(copy, undefined, options);
+    const error = systemError(copy, 'listen');
+    const reason = UNFIT[error.code];
+    throw reason === undefined
+      ? error
+      : Object.assign(error, { message: `${error.message}: descriptor ${fd} ${reason}` });
   }
 
   onReady(listener: () => void): void {
@@ -66,8 +95,10 @@ export class NativeAcceptor extends Descriptor implements Acceptor {
       this.budget--;
       const fd = addon().accept(this.fd, peerText);
       if (fd >= 0) return this.wrap(fd);
-      if (fd === EAGAIN) this.budget = 0;
-      else if (!CONNECTION_FAULTS.has(fd)) throw this.rest(fd);
+      if (fd !== EAGAIN && !CONNECTION_FAULTS.has(fd)) throw this.rest(fd);
+      if (fd !== EAGAIN) continue;
+      this.budget = 0;
+      this.optionsForEarlier = undefined;
     }
     this.watch(READABLE, true);
     return undefined;
@@ -84,6 +115,7 @@ export class NativeAcceptor extends Descriptor implements Acceptor {
 
   private wrap(fd: number): NativeDriver {
     this.failures = 0;
+    if (this.optionsForEarlier !== undefined) applyTcpOptions(fd, this.optionsForEarlier);
     const local = this.onAnyHost ? addon().localAddress(fd) : this.address;
     const remote = peerText.toString(undefined, 1, 1 + (peerText[0] as number));
     const driver = new NativeDriver(fd, kindOf(this.address), typeof local === 'number' ? this.address : local, remote);

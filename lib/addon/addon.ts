@@ -30,8 +30,10 @@ export interface Addon {
   /** Undefined in a process that lacks OpenSSL 3. */
   readonly tls: TlsCalls | undefined;
   listen(name: string, port: number, backlog: number, reusePort: boolean, ipv6Only: boolean, file: string): number;
+  /** A copy of someone else's listening socket. With a `backlog` of 0 or more, the socket need only be bound. */
+  inherit(fd: number, backlog: number): number;
   /** Starts connecting. The socket turns writable or hangs up when that is over. */
-  connect(name: string, port: number, localHost: string): number;
+  connect(name: string, port: number, localHost: string, localPort: number): number;
   pair(): [number, number] | number;
   /** A close-on-exec copy of someone else's connected stream socket. */
   duplicate(fd: number): number;
@@ -67,10 +69,10 @@ export interface Addon {
 }
 
 interface AddonModule {
-  open(dispatch: (count: number) => void): Addon;
+  open(dispatch: (count: number) => boolean): Addon;
 }
 
 /** Loads the addon. Throws `ERR_NO_NATIVE_SOCKETS` where it cannot run. */
-export function openAddon(dispatch: (count: number) => void): Addon {
+export function openAddon(dispatch: (count: number) => boolean): Addon {
   return (loadBinary() as AddonModule).open(dispatch);
 }

@@ -51,10 +51,12 @@ class Handshake extends Descriptor {
 
 /** Connects to one address, and tells `observer` later. Returns the function that gives up. */
 export function startAttempt(remote: Address, options: AttemptOptions, observer: AttemptObserver): () => void {
+  const anyHost = remote.host?.includes(':') === true ? '::' : '0.0.0.0';
+  const { localPort = 0, localAddress = localPort === 0 ? '' : anyHost } = options;
   let handshake: Handshake | undefined;
   let timer: NodeJS.Timeout | undefined;
   const start = (): void => {
-    const fd = addon().connect(...nameAndPort(remote), options.localAddress ?? '');
+    const fd = addon().connect(...nameAndPort(remote), localAddress, localPort);
     if (fd === EAGAIN && remote.path !== undefined) {
       timer = setTimeout(start, BACKLOG_RETRY);
     } else if (fd < 0) {

@@ -1,7 +1,8 @@
 import type { Ring } from '../bytes/ring';
 import { systemError, type Address } from '../errors';
+import { beginBatch, continueBatch, nextTick } from '../time/callbacks';
 import { setTimeout } from '../time/timers';
-import { beginTurn, endTurn } from '../time/turn';
+import { endTurn } from '../time/turn';
 import { openAddon, READABLE, type Addon } from './addon';
 import { Batch } from './batch';
 
@@ -26,14 +27,11 @@ function rethrow(error: unknown): never {
   throw error;
 }
 
-/** The addon calls this with a turn's reports, and with none once all that they woke has run. */
-function dispatch(count: number): void {
-  if (count === 0) {
-    endTurn();
-    return;
-  }
+/** The addon calls this with a turn's reports, and then with none for as long as it returns true. */
+function dispatch(count: number): boolean {
+  if (count === 0) return continueBatch();
   const { reports } = addon();
-  beginTurn();
+  beginBatch();
   // A handler may close any descriptor and get its number back from the kernel, so all are looked up first.
   for (let index = 0; index < count; index++) {
     const descriptor = (reported[index] = table[reports[2 * index] as number]);
@@ -47,9 +45,10 @@ function dispatch(count: number): void {
     try {
       if (descriptor !== undefined && descriptor.fd >= 0) descriptor.onEvents(reports[2 * index + 1] as number);
     } catch (error) {
-      process.nextTick(rethrow, error);
+      nextTick(rethrow, error);
     }
   }
+  return true;
 }
 
 function onExit(): void {

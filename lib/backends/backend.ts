@@ -24,6 +24,8 @@ export interface Backend {
   /** Connects to one address, and tells `observer` later. Returns the function that gives up. */
   connect(remote: Address, options: AttemptOptions, observer: AttemptObserver): () => void;
   listen(at: Address, options: AcceptorOptions): Acceptor | Promise<Acceptor>;
+  /** Accepts from someone else's socket. With a `backlog` it need only be bound, and is made to listen. */
+  inherit(fd: number, options: AcceptorOptions): Acceptor | Promise<Acceptor>;
   pair(): [SocketDriver, SocketDriver];
   /** A socket on a copy of someone else's descriptor. */
   adopt(fd: number, options: TcpOptions): SocketDriver;

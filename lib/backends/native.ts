@@ -37,7 +37,8 @@ export function openNativeBackend(): Backend {
   return {
     name: 'native',
     connect: startAttempt,
-    listen: (at, options) => new NativeAcceptor(at, options),
+    listen: (at, options) => NativeAcceptor.listen(at, options),
+    inherit: (fd, options) => NativeAcceptor.inherit(fd, options),
     pair: () => NativeDriver.pair(),
     adopt,
     usage,

@@ -60,8 +60,7 @@ export class Ring {
     return this.block.subarray(this.start, this.start + count);
   }
 
-  copy(count: number): Buffer {
-    const bytes = Buffer.allocUnsafe(count);
+  copy(count: number, bytes: Buffer = Buffer.allocUnsafe(count)): Buffer {
     this.block.copy(bytes, 0, this.start, this.start + count);
     return bytes;
   }

@@ -9,6 +9,11 @@ import { Sender } from './sender';
 import { limitOf, type Settings } from './settings';
 import { Writer } from './writer';
 
+export interface ReleaseObserver {
+  /** Comes from inside any call on the channel. */
+  onReleased(): void;
+}
+
 const DUPLEX = Lifecycle.start('open', 'open');
 
 /**
@@ -29,6 +34,7 @@ export class Channel implements ChannelContext, DriverClient, Watched {
   /** A connection built on this one, such as TLS. It closes first, and then closes this one. */
   private layer: Channel | undefined;
   private watchdog: Watchdog | undefined;
+  private observer: ReleaseObserver | undefined;
   private outcome: Deferred<unknown> | undefined;
   private inputEnd: Deferred<undefined> | undefined;
 
@@ -62,7 +68,13 @@ export class Channel implements ChannelContext, DriverClient, Watched {
   }
 
   get busy(): boolean {
-    return this.reader.waiting || !this.sender.idle || this.state.phase !== 'open' || this.outcome !== undefined;
+    return (
+      this.reader.waiting ||
+      !this.sender.idle ||
+      this.state.phase !== 'open' ||
+      this.outcome !== undefined ||
+      this.observer !== undefined
+    );
   }
 
   get progress(): number {
@@ -90,13 +102,21 @@ export class Channel implements ChannelContext, DriverClient, Watched {
     if (state.halted && !before.halted) this.writer.halt(stopReason ?? this.error);
     if (state.timeout !== before.timeout || state.phase !== before.phase) this.restartTimeout();
     if (state.input !== 'open' || state.halted) this.inputEnd?.resolve(undefined);
-    if (state.phase === 'released' && before.phase !== 'released') this.release(event, error);
+    if (state.phase === 'released' && before.phase !== 'released') {
+      this.release(event, error);
+      this.observer?.onReleased();
+    }
     if (state.dropsInput && !before.dropsInput && state.isDuplex && event !== 'detach') {
       if (event === 'endInput') this.driver.endInput();
       else this.driver.discardInput();
     }
     if (before.phase === 'open' && (state.phase === 'finishing' || state.phase === 'closing')) this.finish(event);
     if (state.readAhead !== before.readAhead && state.readAhead !== 'none') this.reader.resume();
+  }
+
+  /** Like `closed`, for one observer that must know at once. */
+  observeRelease(observer: ReleaseObserver | undefined): void {
+    this.observer = observer;
   }
 
   /** Changes the settings, and starts the timeout afresh. */

@@ -175,8 +175,8 @@ export class Reader implements DriverReader {
     this.ring.consume(count);
   }
 
-  take(count: number): Buffer {
-    const bytes = this.ring.copy(count);
+  take(count: number, bytes?: Buffer): Buffer {
+    bytes = this.ring.copy(count, bytes);
     this.consume(count);
     return bytes;
   }
@@ -339,7 +339,8 @@ export class Reader implements DriverReader {
     this.deadline?.arm(cancel);
   }
 
-  private cancel(reason: unknown): void {
+  /** Fails the read that waits. */
+  cancel(reason: unknown): void {
     const { reject } = this;
     this.stopWaiting();
     const settling = this.readAhead > 0 || this.dropsInput ? undefined : this.channel.driver.cancelReceive();

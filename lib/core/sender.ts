@@ -25,7 +25,7 @@ export class Sender implements DriverWriter {
   /** What sending waits for: room in the driver, the outcome of a call to it, or the next turn. */
   private waitingFor: 'room' | 'outcome' | 'turn' | undefined;
   /** Bytes that the driver has taken. */
-  private sent = 0;
+  sent = 0;
   /** Whether the ring is to be emptied with no operation asking for it. */
   private draining = false;
   private scheduled = false;
@@ -55,6 +55,11 @@ export class Sender implements DriverWriter {
   /** Whether a call to the driver is under way. */
   get pending(): boolean {
     return this.waitingFor === 'outcome';
+  }
+
+  /** Whether the driver has no room. */
+  get blocked(): boolean {
+    return this.waitingFor === 'room';
   }
 
   get waiting(): boolean {
@@ -137,6 +142,15 @@ export class Sender implements DriverWriter {
       operation.reject(reason);
     }
     this.pump();
+  }
+
+  /** Gives up what is left of the first write, even in mid-message, unless the driver holds it. Says whether it did. */
+  truncate(): boolean {
+    const head = this.queue?.head;
+    if (head?.payload === undefined || (this.pending && this.queue?.headStarted === true)) return false;
+    this.complete(head, undefined);
+    this.pump();
+    return true;
   }
 
   private resume(after: 'room' | 'turn'): void {

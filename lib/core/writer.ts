@@ -23,6 +23,7 @@ export class Writer {
   private ending: Operation | undefined;
   /** What queued writes had left to send when the output failed. */
   private unsent: Payload[] | undefined;
+  private ringWasDropped = false;
 
   constructor(
     private readonly channel: ChannelContext,
@@ -40,6 +41,11 @@ export class Writer {
   /** Whether bytes of earlier writes will never reach the driver. */
   get droppedBytes(): boolean {
     return this.sender.buffer.ring.length > 0 || this.unsent !== undefined;
+  }
+
+  /** Whether every write that went into the ring is known to have left it, and the driver too. */
+  get isFlushed(): boolean {
+    return this.sender.buffer.ring.length === 0 && !this.ringWasDropped && !mayHoldOutput(this.channel.driver);
   }
 
   /** Throws unless a write may start. */
@@ -208,6 +214,7 @@ export class Writer {
   }
 
   dropUnsent(): void {
+    this.ringWasDropped ||= this.sender.buffer.ring.length > 0;
     this.sender.buffer.ring.clear();
     this.unsent = this.refusal = undefined;
   }
@@ -235,7 +242,7 @@ export class Writer {
   }
 
   /** The common case, with no allocation: one string or view that leaves room in the ring. */
-  private tryToBuffer(data: WriteData): boolean {
+  tryToBuffer(data: WriteData): boolean {
     const { sender } = this;
     const { buffer } = sender;
     if (!sender.idle || buffer.reservedInPlace) return false;

@@ -53,6 +53,7 @@ export interface Acceptor {
 
 export interface AttemptOptions extends TcpOptions {
   localAddress?: string | undefined;
+  localPort?: number | undefined;
 }
 
 /** Hears how an attempt to connect ended, and never from inside the call that began it. */

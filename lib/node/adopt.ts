@@ -7,7 +7,7 @@ import { duplexerRules, type Settings } from '../core/settings';
 import { closedError, codedError, ignore } from '../errors';
 import { adoptDescriptor } from '../socket/adopt';
 import { connectionRules, type ConnectionOptions } from '../socket/options';
-import type { Connection, Socket } from '../socket/socket';
+import type { Connection } from '../socket/socket';
 import { checkBytes, mustBe, type Rules } from '../validate';
 import { defined, pick } from './arguments';
 import { SocketStream } from './socket-stream';
@@ -38,7 +38,10 @@ function unadoptable(reason: string): Error {
 }
 
 function checkAdoptable(socket: Source): void {
-  if ('encrypted' in socket || (socket instanceof SocketStream && !socket.isPlainSocket)) {
+  if (
+    'encrypted' in socket ||
+    (socket instanceof SocketStream && socket._handle?.conn.inner !== socket._handle?.socket)
+  ) {
     throw unadoptable('its bytes pass through TLS or another layer. Use fromNodeStream() instead');
   }
   if (socket.destroyed) throw closedError('The socket cannot be adopted: it is closed');
@@ -91,9 +94,10 @@ function takeNetSocket(socket: NetSocket, options: ConnectionOptions): Connectio
   return conn;
 }
 
-async function takeStream(stream: SocketStream, options: ConnectionOptions): Promise<Connection> {
+function takeStream(stream: SocketStream, options: ConnectionOptions): Connection {
   const buffered = Buffer.concat(takeBuffered(stream));
-  const conn = await stream.detach<Socket>();
+  const conn = stream._handle?.detach() as Connection;
+  stream.destroy();
   conn.unread(buffered);
   reconfigure(conn, options);
   return conn;

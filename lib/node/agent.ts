@@ -1,13 +1,11 @@
-import dns from 'node:dns';
 import { Agent as HttpAgent, type AgentOptions as HttpAgentOptions, type ClientRequestArgs } from 'node:http';
-import type { LookupFunction } from 'node:net';
 
 import { duplexerRules, type DuplexerOptions } from '../core/settings';
-import { typeError } from '../errors';
-import { connect, type ConnectOptions } from '../socket/connect';
+import type { ConnectOptions } from '../socket/connect';
 import { checkOptions, duration, limit, ofType, oneOf, integer, type Rules } from '../validate';
-import { defined, pick } from './arguments';
-import { SocketStream } from './socket-stream';
+import { defined } from './arguments';
+import { createConnection, type CreateConnectionOptions } from './create-connection';
+import type { SocketStream } from './socket-stream';
 
 type PoolOptions = Pick<
   HttpAgentOptions,
@@ -40,19 +38,9 @@ const agentRules: Rules<AgentOptions> = {
 /** What node:http passes on: the request's options, overlaid with the agent's. */
 type Target = ClientRequestArgs & AgentOptions;
 
-function lookupFor({ family, hints, lookup }: Target): LookupFunction | undefined {
-  if (!family && hints === undefined) return lookup;
-  const resolve = lookup ?? dns.lookup;
-  return (name, options, callback) => resolve(name, { ...options, ...defined({ family, hints }) }, callback);
-}
-
-function connectOptionsFor(target: Target): ConnectOptions {
-  const { socketPath, host, port, localAddress, localPort, connectTimeout, noDelay } = target;
-  if (localPort) throw typeError('This agent cannot choose the local port: leave out the option "localPort"');
-  const where = socketPath
-    ? { path: socketPath }
-    : { host: host ?? 'localhost', port: Number(port), localAddress, lookup: lookupFor(target) };
-  return { ...pick(target, duplexerRules), ...where, connectTimeout, noDelay };
+/** A request's `path` is that of its URL, and its `signal` is not the connection's. */
+function connectTo(target: Target): SocketStream {
+  return createConnection({ ...(target as CreateConnectionOptions), path: target.socketPath, signal: undefined });
 }
 
 /**
@@ -68,8 +56,6 @@ export class Agent extends HttpAgent {
 
   /** @internal The pool counts only the sockets it has been given, so one is returned before it has connected. */
   override createConnection(target: Target): SocketStream {
-    const stream = new SocketStream({ allowHalfOpen: false });
-    if (target.timeout) stream.setTimeout(target.timeout);
-    return stream.openLater(async (signal) => connect({ ...connectOptionsFor(target), signal }));
+    return connectTo(target);
   }
 }

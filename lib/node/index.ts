@@ -1,6 +1,9 @@
 export { adopt, type AdoptOptions } from './adopt';
 export { Agent, type AgentOptions } from './agent';
 export { attach, type AttachOptions } from './attach';
+export { createConnection, type CreateConnectionOptions } from './create-connection';
+export type { StreamConnectOptions } from './dial';
+export { overrideListen, type OverrideListenOptions } from './override-listen';
 export type { SocketLike } from './socket-like';
 export { toNodeStream, type NodeStreamOptions, type SocketStream } from './socket-stream';
 export { fromNodeStream } from './stream-transport';

@@ -1,42 +1,32 @@
-import { isIPv6, type AddressInfo } from 'node:net';
+import type { AddressInfo } from 'node:net';
 import { Duplex } from 'node:stream';
 
-import { rangeError, type Address } from '../errors';
+import { rangeError } from '../errors';
 import type { Socket } from '../socket/socket';
 import { clearTimeout, setTimeout } from '../time/timers';
 import { MAX_DELAY, mustBe, ofType } from '../validate';
-
-const DEFAULT_KEEP_ALIVE = 60_000;
-const MAX_KEEP_ALIVE = 32_767_000;
-
-function familyOf(host: string | undefined): string | undefined {
-  if (host === undefined) return undefined;
-  return isIPv6(host) ? 'IPv6' : 'IPv4';
-}
-
-/** @internal A TCP address in Node's shape. Any other is `{}`, as in Node. */
-export function toAddressInfo(address: Address | undefined): AddressInfo | Record<string, never> {
-  if (address?.host === undefined) return {};
-  return { address: address.host, family: familyOf(address.host) as string, port: address.port };
-}
+import { familyOf, toAddressInfo } from './addresses';
+import type { StreamHandle } from './stream-handle';
 
 /**
  * What a `net.Socket` has beyond a Duplex. Over a transport that is no socket, the addresses are undefined and the
  * socket options do nothing.
  */
 export abstract class SocketLike extends Duplex {
-  /** True while an `Agent` is still connecting. */
+  /** True from `connect()` until `'connect'`. */
   connecting = false;
   /** The last value given to `setTimeout`. */
   timeout: number | undefined;
 
-  /** @internal */
+  /** @internal Set while the stream has a connection. Node's own modules look for it under this name. */
+  _handle: StreamHandle | null = null;
+  /** @internal Outlasts the handle, for the addresses. */
   protected socket: Socket | undefined;
   /** @internal Refreshed by every read and write. */
   protected idleTimer: NodeJS.Timeout | undefined;
 
   get pending(): boolean {
-    return this.connecting || this.destroyed;
+    return this._handle === null;
   }
 
   get readyState(): 'opening' | 'open' | 'readOnly' | 'writeOnly' | 'closed' {
@@ -91,21 +81,20 @@ export abstract class SocketLike extends Duplex {
   }
 
   setNoDelay(noDelay: boolean = true): this {
-    return this.configure((socket) => socket.setNoDelay(Boolean(noDelay as unknown)));
+    return this.configure((handle) => handle.setNoDelay(Boolean(noDelay as unknown)));
   }
 
   /** An `initialDelay` below one second, or none, means 60 s. */
   setKeepAlive(enable: boolean = false, initialDelay: number = 0): this {
-    const delay = initialDelay >= 1000 ? Math.min(Math.floor(initialDelay), MAX_KEEP_ALIVE) : DEFAULT_KEEP_ALIVE;
-    return this.configure((socket) => socket.setKeepAlive(enable ? delay : 0));
+    return this.configure((handle) => handle.setKeepAlive(enable, initialDelay));
   }
 
   ref(): this {
-    return this.configure((socket) => socket.ref());
+    return this.configure((handle) => handle.setReferenced(true));
   }
 
   unref(): this {
-    return this.configure((socket) => socket.unref());
+    return this.configure((handle) => handle.setReferenced(false));
   }
 
   /** Ends the output, and destroys the stream once that has been sent. */
@@ -122,9 +111,9 @@ export abstract class SocketLike extends Duplex {
   protected abstract onIdle(): void;
 
   /** As in Node, an option waits for the connection, and does nothing after its end. */
-  private configure(apply: (socket: Socket) => void): this {
-    if (this.connecting) this.once('connect', () => this.configure(apply));
-    else if (!this.destroyed && this.socket !== undefined && this.socket.fd >= 0) apply(this.socket);
+  private configure(apply: (handle: StreamHandle) => void): this {
+    if (this._handle !== null) apply(this._handle);
+    else if (!this.destroyed) this.once('connect', () => this.configure(apply));
     return this;
   }
 }

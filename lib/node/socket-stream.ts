@@ -1,14 +1,18 @@
-import { Payload } from '../bytes/payload';
-import { codedError, codeOf, ignore } from '../errors';
+import { channel } from 'node:diagnostics_channel';
+import type { Duplex } from 'node:stream';
+import type { PeerCertificate } from 'node:tls';
+
+import { codedError, ignore } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
-import type { OwnedReadHalf, OwnedWriteHalf } from '../handles/duplexer';
-import { clearTimeout, nextTurn, setTimeout } from '../time/timers';
-import { sizeOf } from '../transport/arguments';
-import type { Transport } from '../transport/transport';
+import { nextTick, queueCallback } from '../time/callbacks';
+import { clearTimeout } from '../time/timers';
 import { checkOptions, integer, ofType, type Rules } from '../validate';
 import { checkDuplexer } from './arguments';
+import { dial, parseConnectArguments, type ConnectArguments, type StreamConnectOptions } from './dial';
+import type { Callback } from './pending-writes';
+import { sessionFactsOf } from './session-facts';
 import { SocketLike } from './socket-like';
-import { socketUnder } from './tls-transport';
+import { StreamHandle, type Chunk } from './stream-handle';
 
 /** Options of `toNodeStream`. */
 export interface NodeStreamOptions {
@@ -23,267 +27,261 @@ const streamRules: Rules<NodeStreamOptions> = {
   highWaterMark: integer(0, 1 << 30),
 };
 
-/** A large write is handed over in slices, so that `destroy` has no more than one of them left to deliver. */
-const SLICE = 1 << 20;
-/** The longest that `'close'` waits for the descriptor's release. */
-const CLOSE_EVENT_DELAY = 500;
+const connecting = channel('net.client.socket');
 
-type Callback = (error?: Error | null) => void;
-
-/** Listeners run inside promise reactions here, where a throw would turn into an unhandled rejection. */
-function throwUncaught(error: unknown): void {
-  process.nextTick(() => {
-    throw error;
-  });
+interface Write {
+  readonly chunk: Chunk;
+  readonly encoding: BufferEncoding;
 }
 
-/** A connection as a `stream.Duplex` that can stand in for a `net.Socket`. `toNodeStream` makes one. */
+/** A connection takes strings as UTF-8. */
+function encode(chunk: Chunk, encoding: BufferEncoding): Chunk {
+  return typeof chunk === 'string' && encoding !== 'utf8' && chunk !== '' ? Buffer.from(chunk, encoding) : chunk;
+}
+
+/** Destroys a stream with an error that Node would not have had, so that only a program that listens gets it. */
+function destroyQuietly(stream: Duplex, error: Error): void {
+  if (stream.listenerCount('error') === 0) stream.destroy();
+  // The listener may be that of `pipe`, which throws the error unless there is another.
+  else stream.once('error', ignore).destroy(error);
+}
+
+/** A connection as a `stream.Duplex` that can stand in for a `net.Socket`. */
 export class SocketStream extends SocketLike {
   /** Bytes that have entered the stream. */
   bytesRead = 0;
+  /** True over TLS. This and the next four are there only then, and mean what they do on a `TLSSocket`. */
+  declare readonly encrypted?: true;
+  declare readonly alpnProtocol?: string | false;
+  declare readonly authorized?: boolean;
+  declare readonly servername?: string | false;
+  declare readonly getPeerCertificate?: (detailed?: boolean) => PeerCertificate;
+  /** The addresses that `connect()` has tried, as `ip:port`, if the name had several. */
+  declare autoSelectFamilyAttemptedAddresses: string[];
 
-  /** Set for as long as the connection is this stream's. The halves are set with it. */
-  private conn: BufDuplexer | undefined;
-  private reader!: OwnedReadHalf;
-  private writer!: OwnedWriteHalf;
-  private autoFlush = true;
+  /** Set while it connects. */
   private connector: AbortController | undefined;
-  /** Resolves with its chunk if that came too late for the stream. */
-  private reading: Promise<unknown> | undefined;
+  /** What `bytesWritten` counts outside the handle: before there is one, and after. */
   private bytesTaken = 0;
   private progressSeen = 0;
 
-  /** @internal Follow it with `open` or `openLater`. */
-  constructor({ allowHalfOpen, highWaterMark }: NodeStreamOptions = {}, autoDestroy: boolean = true) {
-    super({ allowHalfOpen, highWaterMark, autoDestroy, emitClose: false });
+  /** @internal Follow it with `open` or `connect`. */
+  constructor({ allowHalfOpen, highWaterMark }: NodeStreamOptions = {}) {
+    super({ allowHalfOpen, highWaterMark, emitClose: false, decodeStrings: false });
   }
 
   /** Bytes given to `write`, including those that are still buffered. */
   get bytesWritten(): number {
-    return this.bytesTaken + this.writableLength;
+    const { writableBuffer } = this as unknown as { writableBuffer: Write[] };
+    const taken = this._handle?.bytesWritten ?? this.bytesTaken;
+    return writableBuffer.reduce((total, { chunk, encoding }) => total + Buffer.byteLength(chunk, encoding), taken);
   }
 
-  /** @internal Whether the stream's bytes are a socket's own. */
-  get isPlainSocket(): boolean {
-    return this.conn === undefined || this.conn.inner === this.socket;
+  /**
+   * Connects as a `net.Socket` does: a stream from `createConnection()`, or again one that has closed. A failure is an
+   * `'error'` event, and `destroy()` cancels it.
+   *
+   * @throws `TypeError` or `RangeError` for a bad argument.
+   */
+  connect(options: StreamConnectOptions, listener?: () => void): this;
+  connect(port: number | string, host?: string, listener?: () => void): this;
+  connect(portOrPath: number | string, listener?: () => void): this;
+  connect(...args: ConnectArguments): this {
+    const [options, listener] = parseConnectArguments(args);
+    if (this.connecting || this._handle !== null) {
+      return this.destroy(codedError(this.connecting ? 'EALREADY' : 'EISCONN', 'The stream has a connection already'));
+    }
+    if (this.destroyed) this.revive();
+    if (listener !== undefined) this.once('connect', listener);
+    if (options.keepAlive) this.setKeepAlive(true, options.keepAliveInitialDelay);
+    const { signal } = (this.connector = new AbortController());
+    this.connecting = true;
+    this.idleTimer?.refresh();
+    if (connecting.hasSubscribers) connecting.publish({ socket: this });
+    dial(this, options, signal).then(
+      (conn) => queueCallback(() => (signal.aborted ? conn.shutdown().catch(ignore) : this.onConnected(conn))),
+      (error: unknown) => queueCallback(() => signal.aborted || this.destroy(error as Error)),
+    );
+    return this;
   }
 
   resetAndDestroy(): this {
-    // A `net.Socket` has given the kernel what it will take by the time of a write's callback.
-    if (this.conn !== undefined) this.writer.flush().catch(ignore);
-    this.conn?.abort();
+    if (this.connecting) return this.once('connect', () => this.resetAndDestroy());
+    this._handle?.reset();
     return this.destroy();
   }
 
   /** @internal Like a `net.Socket`, it reads before anyone asks, and so notices the peer's end. */
-  open(conn: BufDuplexer, paused: boolean = false): this {
-    [this.reader, this.writer] = conn.split();
-    this.conn = conn;
-    this.socket = socketUnder(conn.inner);
-    this.autoFlush = conn.channel.settings.autoFlush;
-    void conn.closed.then((error) => this.onReleased(error));
+  open(handle: StreamHandle, paused: boolean = false): this {
+    this.useHandle(handle);
     if (paused) this.pause();
     else this.read(0);
     return this;
   }
 
-  /** @internal Destroying the stream cancels `connect`. */
-  openLater(connect: (signal: AbortSignal) => Promise<BufDuplexer>): this {
-    this.connecting = true;
-    this.connector = new AbortController();
-    const onConnected = (conn: BufDuplexer): void => {
-      if (this.destroyed) {
-        conn.abort();
-        return;
-      }
-      this.connecting = false;
-      this.idleTimer?.refresh();
-      this.open(conn).emit('connect');
-      this.emit('ready');
-    };
-    connect(this.connector.signal)
-      .then(onConnected, (error: unknown) => this.destroy(error as Error))
-      .catch(throwUncaught);
-    return this;
+  /** @internal Node calls back a write that the kernel has taken, and ours may still be in the ring. */
+  override write(chunk: unknown, encoding?: BufferEncoding | Callback, callback?: Callback): boolean {
+    if (typeof encoding === 'function') return this.write(chunk, undefined, encoding);
+    if (this.writableEnded && this.readableEnded && !this.allowHalfOpen) return this.refuseAfterPeerEnd(callback);
+    if (typeof callback !== 'function') return super.write(chunk, encoding as BufferEncoding);
+    const handle = this._handle;
+    return super.write(chunk, encoding as BufferEncoding, (error) => {
+      const sender = handle ?? this._handle;
+      if (error || sender === null) callback(error);
+      else sender.whenSent((failure) => callback(failure ?? null));
+    });
   }
 
-  /** @internal Destroys the stream and gives its connection back, with no read under way. */
-  async detach<Inner extends Transport>(): Promise<BufDuplexer<Inner>> {
-    const { reader, reading } = this;
-    this.conn = undefined;
-    this.destroy();
-    if (reading !== undefined) {
-      reader.setReadDeadline(new Date(0));
-      const late = await reading;
-      reader.setReadDeadline(null);
-      if (late instanceof Buffer) reader.unread(late);
-    }
-    return reader.reunite(this.writer) as BufDuplexer<Inner>;
-  }
-
-  /** @internal A program's own `push` makes Node ask again while a read is waiting. */
+  /** @internal */
   override _read(): void {
-    if (this.conn !== undefined) this.reading ??= this.reader.read().then(this.onInput, this.onInputError);
-    else if (this.connecting) this.once('connect', () => this._read());
+    if (this._handle !== null) this._handle.readStart();
+    else this.once('connect', () => this._handle?.readStart());
   }
 
   /** @internal */
-  override _write(chunk: Buffer, _encoding: unknown, done: Callback): void {
-    if (this.tryWrite(chunk)) done();
-    else this.writeLater([chunk], 0, done);
+  override _write(chunk: Chunk, encoding: BufferEncoding, done: Callback): void {
+    this.sendChunks([encode(chunk, encoding)], done);
   }
 
   /** @internal */
-  override _writev(writes: { chunk: Buffer }[], done: Callback): void {
-    let taken = 0;
-    for (let index = 0; index < writes.length; index++) {
-      const { chunk } = writes[index] as { chunk: Buffer };
-      if (!this.tryWrite(chunk)) {
-        const rest = writes.slice(index).map((write) => write.chunk);
-        this.writeLater(rest, taken, done);
-        return;
-      }
-      taken += chunk.length;
-    }
-    done();
+  override _writev(writes: Write[], done: Callback): void {
+    this.sendChunks(
+      writes.map(({ chunk, encoding }) => encode(chunk, encoding)),
+      done,
+    );
   }
 
   /** @internal */
   override _final(done: Callback): void {
-    if (this.connecting) this.once('connect', () => this._final(done));
-    else if (this.conn === undefined) done();
-    else this.report(this.writer.end(), done);
+    if (this._handle !== null) this._handle.shutdown(done);
+    else if (!this.destroyed) this.once('connect', () => this._final(done));
   }
 
-  /** @internal A write's callback means that the connection has the bytes, so the connection is closed, not aborted. */
+  /** @internal */
   override _destroy(error: Error | null, done: Callback): void {
-    const { conn } = this;
-    this.conn = undefined;
+    const handle = this._handle;
+    const emitClose = (): void => void this.emit('close', error !== null);
+    this._handle = null;
     this.connecting = false;
     this.connector?.abort();
     clearTimeout(this.idleTimer);
     this.idleTimer = undefined;
+    this.bytesTaken = handle?.bytesWritten ?? this.bytesTaken;
+    if (handle === null) queueCallback(emitClose);
+    else handle.close(emitClose);
     done(error);
+  }
 
-    let timer: NodeJS.Timeout | undefined;
-    let emitted = false;
-    const emitClose = (): void => {
-      clearTimeout(timer);
-      if (!emitted) process.nextTick(() => this.emit('close', error !== null));
-      emitted = true;
-    };
-    if (conn === undefined || conn.channel.released) emitClose();
-    else timer = setTimeout(emitClose, CLOSE_EVENT_DELAY).unref();
-    conn?.close().then(emitClose, emitClose);
+  /** @internal A chunk that the program keeps must not hold on to others. */
+  allocate(count: number): Buffer {
+    return Buffer.allocUnsafeSlow(count);
+  }
+
+  /** @internal */
+  onInput(bytes: Buffer): void {
+    this.idleTimer?.refresh();
+    this.bytesRead += bytes.length;
+    if (!this.push(bytes)) this._handle?.readStop();
+  }
+
+  /** @internal */
+  onInputEnd(): void {
+    this.idleTimer?.refresh();
+    this.push(null);
+    // Emits 'end' even if nothing is listening for data.
+    this.read(0);
+  }
+
+  /** @internal */
+  onFailure(error: Error | undefined): void {
+    this.destroy(error);
+  }
+
+  /** @internal */
+  onQuietFailure(error: Error, inputEnded: boolean): void {
+    if (inputEnded && !this.readableEnded) this.once('end', () => destroyQuietly(this, error));
+    else destroyQuietly(this, error);
   }
 
   /** @internal A write that is slow but moving is no timeout. */
   protected override onIdle(): void {
-    const progress = this.conn === undefined ? 0 : this.conn.channel.progress;
+    const progress = this._handle?.conn.progress ?? 0;
     const moving = this.writableLength > 0 && progress !== this.progressSeen;
     this.progressSeen = progress;
     if (moving) this.idleTimer?.refresh();
     else this.emit('timeout');
   }
 
-  private readonly onInput = (chunk: Buffer | null): Buffer | null => {
-    this.reading = undefined;
-    if (this.conn === undefined) return chunk;
+  private useHandle(handle: StreamHandle): void {
+    this._handle = handle;
+    this.socket = handle.socket;
+    Object.assign(this, sessionFactsOf(handle.conn.inner));
+    handle.open(this);
+  }
+
+  private onConnected(conn: BufDuplexer): void {
+    this.connector = undefined;
+    this.connecting = false;
     this.idleTimer?.refresh();
-    try {
-      this.bytesRead += chunk?.length ?? 0;
-      this.push(chunk);
-      // Emits 'end' even if nothing is listening for data.
-      if (chunk === null) this.read(0);
-    } catch (error) {
-      throwUncaught(error);
-    }
-    return null;
-  };
-
-  private readonly onInputError = (error: unknown): void => {
-    this.reading = undefined;
-    if (this.conn === undefined) return;
-    // Destroying drops the stream's buffer, so a consumer that is reading gets one turn to empty it.
-    if (this.readableLength > 0) void nextTurn().then(() => this.fail(error));
-    else this.fail(error);
-  };
-
-  /** A failure waits behind the input that came before it. If that ends cleanly, no read will report the failure. */
-  private onReleased(error: unknown): void {
-    if (this.conn?.channel.closedByOwner === true || (error !== undefined && this.readableEnded)) this.fail(error);
-    else if (error !== undefined) this.once('end', () => this.fail(error));
+    this.useHandle(new StreamHandle(conn));
+    this.emit('connect');
+    this.emit('ready');
+    if (this.encrypted === true) this.emit('secureConnect');
+    if (!this.isPaused()) this.read(0);
   }
 
-  /** Being closed from this side is no error. */
-  private fail(error: unknown): void {
-    this.destroy(codeOf(error) === 'ERR_CLOSED' ? undefined : (error as Error));
+  private revive(): void {
+    (this as unknown as { _undestroy(): void })._undestroy();
+    this.socket = undefined;
+    this.bytesRead = this.bytesTaken = 0;
   }
 
-  private tryWrite(chunk: Buffer): boolean {
-    if (this.conn === undefined || !this.autoFlush) return false;
-    try {
-      if (!this.writer.tryWrite(chunk)) return false;
-    } catch {
-      // `write` reports the same error.
-      return false;
+  private sendChunks(chunks: Chunk[], done: Callback): void {
+    if (this._handle === null) {
+      this.sendWhenConnected(chunks, done);
+      return;
     }
-    this.bytesTaken += chunk.length;
     this.idleTimer?.refresh();
-    return true;
-  }
-
-  /** Until `done`, the `taken` bytes of this batch still count in `writableLength`. */
-  private writeLater(chunks: Buffer[], taken: number, done: Callback): void {
-    this.bytesTaken -= taken;
-    const size = chunks.reduce((total, chunk) => total + chunk.length, taken);
-    this.report(this.writeInSlices(chunks), (error) => {
-      if (!error) this.bytesTaken += size;
+    const taken = this._handle.write(chunks, (error) => {
+      this.idleTimer?.refresh();
       done(error);
     });
+    if (taken) done();
   }
 
-  private async writeInSlices(chunks: Buffer[]): Promise<void> {
-    if (this.connecting) await new Promise((resolve) => this.once('connect', resolve).once('close', resolve));
-    const payload = new Payload(chunks);
-    do {
-      if (this.conn === undefined) throw codedError('ERR_STREAM_DESTROYED', 'The stream was destroyed during a write');
-      const slice = payload.peek(SLICE);
-      this.idleTimer?.refresh();
-      const size = sizeOf(slice);
-      await this.writer.write(slice);
-      payload.advance(size);
-    } while (payload.remaining > 0);
-    if (!this.autoFlush) await this.writer.flush();
-    this.idleTimer?.refresh();
-  }
-
-  private report(work: Promise<void>, done: Callback): void {
-    const onError = (error: unknown): void => {
-      this.fail(error);
-      done(error as Error);
+  private sendWhenConnected(chunks: Chunk[], done: Callback): void {
+    if (!this.connecting) {
+      done(codedError('ERR_SOCKET_CLOSED', 'Socket is closed'));
+      return;
+    }
+    const onClose = (): void => {
+      this.off('connect', onConnect);
+      done(codedError('ERR_SOCKET_CLOSED_BEFORE_CONNECTION', 'Socket closed before the connection was established'));
     };
-    // A consumer that is reading gets one turn to take the input that came before the failure.
-    work
-      .then(
-        () => done(),
-        (error: unknown) => (this.destroyed ? onError(error) : nextTurn().then(() => onError(error))),
-      )
-      .catch(throwUncaught);
+    const onConnect = (): void => this.off('close', onClose).sendChunks(chunks, done);
+    this.bytesTaken = chunks.reduce((total, chunk) => total + Buffer.byteLength(chunk), 0);
+    this.once('connect', onConnect).once('close', onClose);
+  }
+
+  private refuseAfterPeerEnd(callback: Callback | undefined): false {
+    const error = codedError('EPIPE', 'This socket has been ended by the other party');
+    if (typeof callback === 'function') nextTick(callback, error);
+    this.destroy(error);
+    return false;
   }
 }
 
 /**
- * Wraps a connection in a `stream.Duplex` with the properties and methods that programs use on a `net.Socket`. Chunks
- * are the consumer's to keep. I/O on `conn` is `ERR_MOVED` from then on; closing it destroys the stream.
+ * Wraps a connection in a `stream.Duplex` that behaves as a `net.Socket` does. Chunks are the consumer's to keep. I/O
+ * on `conn` is `ERR_MOVED` from then on; closing it destroys the stream.
  *
- * `destroy()` closes the connection as `close()` does: bytes whose write callback has run are delivered, and the
- * descriptor is released whatever the peer does. `resetAndDestroy()` aborts it.
+ * `destroy()` delivers the writes that have been taken, and releases the descriptor whatever the peer does.
+ * `resetAndDestroy()` aborts the connection.
  *
  * @throws `TypeError` for a bad argument, and `ERR_MOVED` if `conn` has been split or wrapped already.
  */
 export function toNodeStream(conn: BufDuplexer, options?: NodeStreamOptions): SocketStream {
   checkDuplexer(conn);
   checkOptions(options, streamRules);
-  return new SocketStream(options).open(conn);
+  return new SocketStream(options).open(new StreamHandle(conn));
 }

@@ -8,7 +8,7 @@ import type { SocketDriver } from '../drivers/socket-driver';
 import { rangeError, systemError, typeError, type Address, type CodedError } from '../errors';
 import { clearTimeout, setTimeout, Timeout } from '../time/timers';
 import { checkTlsOptions, TlsPolicy, type TlsOptions } from '../tls/policy';
-import { duration, mustBe, ofType, type Rules } from '../validate';
+import { duration, integer, mustBe, ofType, type Rules } from '../validate';
 import { captureOrigin, handOut } from './leaks';
 import { addressesOf } from './lookup';
 import { connectionRules, endpointOf, endpointRules, type ConnectionOptions, type EndpointOptions } from './options';
@@ -16,24 +16,35 @@ import { secureWith } from './secure';
 import { Socket, type Connection } from './socket';
 import type { TlsConnection } from './tls-socket';
 
+/** @internal Hears of each address as it is tried, and again if that fails. */
+export type AttemptListener = (remote: Address, error?: Error) => void;
+
+/** @internal */
+export const kAttempts: unique symbol = Symbol('attempts');
+
 export interface ConnectOptions extends EndpointOptions, ConnectionOptions, WaitOptions {
   /** The IP address to connect from. Default: the kernel's choice. */
   localAddress?: string | undefined;
+  /** The port to connect from. Default: the kernel's choice. */
+  localPort?: number | undefined;
   /** The time allowed for the lookup and all attempts together; 0 for no limit. Default 30 s. */
   connectTimeout?: number | undefined;
   /** Resolves `host`. Default `dns.lookup`. */
   lookup?: LookupFunction | undefined;
   /** Runs a TLS handshake, which has its own time limit. With `true`, all of its options are the defaults. */
   tls?: boolean | TlsOptions | undefined;
+  /** @internal */
+  [kAttempts]?: AttemptListener;
 }
 
-const connectRules: Rules<ConnectOptions> = {
+const connectRules: Rules<Omit<ConnectOptions, typeof kAttempts>> = {
   ...endpointRules,
   ...connectionRules,
   ...waitRules,
   localAddress: (value, name) => {
     if (typeof value !== 'string' || isIP(value) === 0) throw mustBe(name, 'an IP address', value);
   },
+  localPort: integer(0, 65_535),
   connectTimeout: duration,
   lookup: ofType('function'),
   tls: (value, name) => {
@@ -98,6 +109,7 @@ function race(backend: Backend, target: Address, options: ConnectOptions): Promi
         const remote = candidates[tried.size];
         if (over || remote === undefined) return;
         tried.set(remote, undefined);
+        options[kAttempts]?.(remote);
         if (tried.size < candidates.length) headStart = setTimeout(startNext, ATTEMPT_DELAY);
         cleanups.push(
           backend.connect(remote, options, { onConnected, onRefused: (error) => onRefused(remote, error) }),
@@ -109,6 +121,7 @@ function race(backend: Backend, target: Address, options: ConnectOptions): Promi
       };
       const onRefused = (remote: Address, error: CodedError): void => {
         tried.set(remote, error);
+        options[kAttempts]?.(remote, error);
         if (candidates.some((each) => tried.get(each) === undefined)) startNext();
         else fail(listing(errors().find(({ code }) => !UNINFORMATIVE.has(code)) ?? error, errors()));
       };
@@ -130,8 +143,8 @@ export async function connect(options: ConnectOptions): Promise<Connection> {
   signalOf(options, connectRules);
   const target = endpointOf(options);
   if (target.port === 0) throw rangeError('Option "port" must not be 0 when connecting');
-  if (target.path !== undefined && options.localAddress !== undefined) {
-    throw typeError('Option "localAddress" does not go with "path"');
+  if (target.path !== undefined && (options.localAddress ?? options.localPort) !== undefined) {
+    throw typeError('Options "localAddress" and "localPort" do not go with "path"');
   }
   const backend = selectBackend();
   const own = { ...options };

@@ -1,6 +1,6 @@
 import { duplexerRules, type DuplexerOptions } from '../core/settings';
 import { rangeError, typeError, type Address } from '../errors';
-import { integer, ofType, type Rule, type Rules } from '../validate';
+import { checkInteger, integer, mustBe, ofType, type Rule, type Rules } from '../validate';
 
 /** Options of every connection over a socket. The two here apply to TCP only. */
 export interface ConnectionOptions extends DuplexerOptions {
@@ -14,7 +14,8 @@ export interface ConnectionOptions extends DuplexerOptions {
 export interface EndpointOptions {
   /** A name or an IP address. Default 127.0.0.1. */
   host?: string | undefined;
-  port?: number | undefined;
+  /** A number, or a string of digits as from `process.env` or a `URL`. */
+  port?: number | string | undefined;
   /** The path of a Unix socket. On Linux, one that starts with NUL is an abstract name. */
   path?: string | undefined;
 }
@@ -22,6 +23,11 @@ export interface EndpointOptions {
 const nonEmptyString: Rule = (value, name) => {
   ofType('string')(value, name);
   if (value === '') throw rangeError(`${name} must not be empty`);
+};
+
+const checkPort: Rule = (value, name) => {
+  if (typeof value === 'string' && !/^\d+$/.test(value)) throw mustBe(name, 'a number or a string of digits', value);
+  checkInteger(typeof value === 'string' ? Number(value) : value, name, 0, 65_535);
 };
 
 /** Linux takes no more. */
@@ -35,13 +41,13 @@ export const connectionRules: Rules<ConnectionOptions> = {
 
 export const endpointRules: Rules<EndpointOptions> = {
   host: nonEmptyString,
-  port: integer(0, 65_535),
+  port: checkPort,
   path: nonEmptyString,
 };
 
 /** `options` have been checked one by one. */
 export function endpointOf({ host, port, path }: EndpointOptions = {}): Address {
-  if (path === undefined && port !== undefined) return { host: host ?? '127.0.0.1', port };
+  if (path === undefined && port !== undefined) return { host: host ?? '127.0.0.1', port: Number(port) };
   if (path !== undefined && port === undefined && host === undefined) return { path };
   throw typeError('Give either the option "port", with or without "host", or the option "path"');
 }

@@ -116,9 +116,7 @@ test('an idle connection does not keep the process alive', async () => {
   expect([await line(), await exited]).toEqual(['twice', { code: 0, signal: null, stderr: '' }]);
 });
 
-test('options that it cannot honour are refused by name', async () => {
+test('options that it cannot honour are refused by name', () => {
   expect(() => new Agent({ maxSocket: 1 })).toThrow('"maxSocket"');
   expect(() => new Agent({ keepAlive: 5 })).toThrow('"keepAlive"');
-  const request = { ...(await origin()).target, localPort: 4000, agent: makeAgent() };
-  expect((await failureOf(fetchWith(http, request))).message).toContain('"localPort"');
 });

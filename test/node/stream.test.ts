@@ -149,11 +149,12 @@ describe('ending', () => {
   });
 
   test('destroy() drops the rest of a large write, and fails its callback', async () => {
-    const { stream, peer } = await streamAndPeer();
+    const { stream, peer, conn } = await streamAndPeer();
     const written = new Promise((resolve) => stream.write(Buffer.alloc(32 << 20), resolve));
+    const taken = conn.inner.bytesWritten;
     stream.destroy();
-    expect((await drain(peer)).bytes.length).toBeLessThanOrEqual(1 << 20);
-    expect(await written).toMatchObject({ code: 'ERR_STREAM_DESTROYED' });
+    expect((await drain(peer)).bytes.length).toBe(taken);
+    expect(await written).toMatchObject({ code: 'ECANCELED' });
   });
 
   test('destroySoon() sends everything, buffered or not', async () => {
@@ -201,6 +202,31 @@ describe('ending', () => {
     const { stream, peer } = await streamAndPeer({ halfOpenTimeout: 30 });
     peer.end();
     expect(await event(stream, 'error')).toMatchObject({ code: 'ETIMEDOUT' });
+  });
+
+  test.each([
+    ['halfOpenTimeout', (stream, peer) => peer.end()],
+    ['idleTimeout', (stream) => stream.pipe(stream)],
+    ['idleTimeout', (stream, peer) => peer.write(Buffer.alloc(1 << 20))],
+  ])('with no listener for errors, %s only releases and closes', async (name, act) => {
+    const { stream, peer, held } = await streamAndPeer({ [name]: 30 });
+    act(stream, peer);
+    await event(stream, 'close');
+    expect(held()).toBe(false);
+  });
+
+  test('input that is complete outlasts a timeout', async () => {
+    const { stream, peer, conn } = await streamAndPeer({ halfOpenTimeout: 30 });
+    peer.end(Buffer.alloc(100_000));
+    expect(await conn.closed).toMatchObject({ code: 'ETIMEDOUT' });
+    expect((await buffer(stream)).length).toBe(100_000);
+  });
+
+  test('a reset that comes with input, which Node takes for an end, needs no listener for errors', async () => {
+    const { stream, peer } = await streamAndPeer();
+    peer.write('x');
+    peer.resetAndDestroy();
+    expect([await event(stream.resume(), 'close'), stream.bytesRead, stream.readableEnded]).toEqual([false, 1, false]);
   });
 
   test.each(['close', 'shutdown', 'abort'])(
@@ -274,6 +300,17 @@ describe('as a net.Socket', () => {
       a.on('data', () => { throw new Error('mine'); }); b.write('x');`;
     expect(await startNode(['-e', inChild(code)]).line()).toBe('uncaughtException mine');
   });
+});
+
+test('loans that are out when a connection is wrapped go first', async () => {
+  const [conn, peer] = await withNodePeer();
+  const [reading, writing] = [await conn.lend(), await conn.lendWriter()];
+  const stream = toNodeStream(conn).end('second');
+  peer.end('ab');
+  expect(String(await reading.readExact(1))).toBe('a');
+  await writing.write('first,');
+  await Promise.all([reading.finish(), writing.finish()]);
+  expect(await Promise.all([text(stream), text(peer)])).toEqual(['b', 'first,second']);
 });
 
 test('the connection is moved, and bad arguments are refused by name', async () => {

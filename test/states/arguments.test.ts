@@ -123,7 +123,13 @@ describe('a bad option', () => {
   };
   const connection = { ...duplexer, noDelay: BAD.flag, keepAlive: BAD.setting };
   const NO_NAME = [...NO_VALUE, 1, ''];
-  const endpoint = { ...connection, port: [...BAD.setting, 65536], host: NO_NAME, path: NO_NAME, signal: NO_VALUE };
+  const endpoint = {
+    ...connection,
+    port: [...BAD.setting.filter((value) => value !== '1'), '1a', '', 65536, '65536'],
+    host: NO_NAME,
+    path: NO_NAME,
+    signal: NO_VALUE,
+  };
   const listening = { ...endpoint, backlog: BAD.setting, reusePort: BAD.flag, ipv6Only: BAD.flag };
   const connecting = { ...endpoint, localAddress: [...NO_NAME, 'name'], connectTimeout: BAD.setting, lookup: NO_NAME };
   const serving = { ...listening, maxConnections: [...NO_LIMIT, 0], onError: NO_NAME };

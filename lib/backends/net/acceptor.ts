@@ -11,6 +11,12 @@ const DEFAULT_BACKLOG = 4096;
 
 export const openAcceptors: Set<NetAcceptor> = new Set();
 
+async function listening(where: object): Promise<NetServer> {
+  const server = new NetServer({ allowHalfOpen: true, pauseOnConnect: true });
+  await once(server.listen({ ...where, exclusive: true }), 'listening');
+  return server;
+}
+
 /** A server of node:net's. That accepts without being asked, so the backlog is kept here, unread. */
 export class NetAcceptor implements Acceptor {
   readonly address: Address;
@@ -39,9 +45,14 @@ export class NetAcceptor implements Acceptor {
     const tcp = at.path === undefined ? { reusePort, ipv6Only: ipv6Only && at.host.includes(':') } : {};
     checkPath(at, 'listen');
     if (tcp.reusePort === true) checkReusePort();
-    const server = new NetServer({ allowHalfOpen: true, pauseOnConnect: true });
-    await once(server.listen({ ...forNode(at), ...tcp, backlog, exclusive: true }), 'listening');
-    return new NetAcceptor(server, at, options);
+    return new NetAcceptor(await listening({ ...forNode(at), ...tcp, backlog }), at, options);
+  }
+
+  /** node:net cannot copy a descriptor, so closing closes `fd` itself. */
+  static async inherit(fd: number, options: AcceptorOptions): Promise<NetAcceptor> {
+    const server = await listening({ fd, backlog: DEFAULT_BACKLOG });
+    const { address: host, port } = (server.address() ?? {}) as Partial<AddressInfo>;
+    return new NetAcceptor(server, host === undefined || port === undefined ? { path: '' } : { host, port }, options);
   }
 
   get isOpen(): boolean {

@@ -19,7 +19,7 @@ const connecting = new Set<NetSocket>();
 function connect(remote: Address, options: AttemptOptions, observer: AttemptObserver): () => void {
   checkPath(remote, 'connect');
   const socket = new NetSocket({ allowHalfOpen: true });
-  const { localAddress } = options;
+  const { localAddress, localPort = 0 } = options;
   let cancel = (): void => {
     if (connecting.delete(socket)) socket.destroy();
   };
@@ -33,7 +33,7 @@ function connect(remote: Address, options: AttemptOptions, observer: AttemptObse
     const timer = setTimeout(() => (cancel = connect(remote, options, observer)), BACKLOG_RETRY);
     cancel = () => clearTimeout(timer);
   });
-  socket.connect({ ...forNode(remote), ...(localAddress !== undefined && { localAddress }) }, () => {
+  socket.connect({ ...forNode(remote), localPort, ...(localAddress !== undefined && { localAddress }) }, () => {
     if (!connecting.delete(socket)) return;
     const local = remote.path === undefined ? localAddressOf(socket) : { path: '' };
     observer.onConnected(new NetDriver(socket, local, remote, options));
@@ -60,6 +60,7 @@ export function openNetBackend(): Backend {
     name: 'node',
     connect,
     listen: (at, options) => NetAcceptor.open(at, options),
+    inherit: (fd, options) => NetAcceptor.inherit(fd, options),
     pair,
     adopt: () => {
       throw unsupported('copy a descriptor. Use fromNodeStream() instead', 'dup');

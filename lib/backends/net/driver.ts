@@ -79,6 +79,10 @@ export class NetDriver implements SocketDriver, Lingering {
     return this.bytesRead + 2 * this.bytesWritten - this.unacknowledged;
   }
 
+  get holdsOutput(): boolean {
+    return this.unacknowledged > 0 || this.lostOutput;
+  }
+
   /** Node tells only of what the kernel has not taken yet. */
   get unacknowledged(): number {
     return this.isOpen ? this.stream.writableLength : 0;

@@ -1,0 +1,3 @@
+import { overrideEveryListen } from '../node/override-listen';
+
+overrideEveryListen();
