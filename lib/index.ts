@@ -24,7 +24,14 @@ export {
   type ByteSource,
 } from './handles/one-way';
 export type { Delimiter, LimitOptions, LineOptions } from './handles/reading';
-export { relay, type RelayCounts, type RelayOptions } from './relay/relay';
+export type { SendFileOptions } from './handles/writing';
+export type { ClientHello } from './proxy/client-hello';
+export type { ProxyHeader } from './proxy/header';
+export type { ProxyProtocolOptions } from './proxy/receive-header';
+export type { SendProxyHeaderOptions } from './proxy/send-header';
+export { peekClientHello, type PeekClientHelloOptions } from './proxy/peek-client-hello';
+export { RateLimit } from './relay/rate-limit';
+export { relay, type RelayCounts, type RelayOptions, type RelayRateLimits } from './relay/relay';
 export { UnownedReadBuffer, UnownedWriteBuffer } from './handles/unowned';
 export { toWebStreams } from './web/to-streams';
 export type { Parts, Unwrapped } from './handles/unwrap';

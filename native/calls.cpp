@@ -8,6 +8,7 @@
 
 #include "define.h"
 #include "platform.h"
+#include "send_file.h"
 #include "sys.h"
 #include "tls_calls.h"
 
@@ -215,7 +216,22 @@ Napi::Value close(const Call& call, Loop& loop, Socket& socket) {
 
 Napi::Value start_flow(const Call& call, Loop& loop, Socket& source) {
   Socket* sink = loop.find(call.integer(1));
-  return call.result(sink == nullptr ? -EBADF : loop.start_flow(source, *sink));
+  // A length of -1 is none.
+  const FlowLimits limits{static_cast<uint64_t>(call.large_integer(2)), call.flag(3)};
+  return call.result(sink == nullptr ? -EBADF : loop.start_flow(source, *sink, limits));
+}
+
+Napi::Value pull_flow(const Call& call, Loop& loop, Socket& source) {
+  const int allowance = call.integer(1);
+  if (!source.flow || allowance <= 0) return call.result(-EINVAL);
+  return call.result(static_cast<int64_t>(loop.pull_flow(source, static_cast<size_t>(allowance))));
+}
+
+Napi::Value send_from_file(const Call& call, Loop& /*loop*/, Socket& socket) {
+  const int64_t offset = call.large_integer(2);
+  const int count = call.integer(3);
+  if (offset < 0 || count <= 0) return call.result(-EINVAL);
+  return call.result(send_file(socket, call.integer(1), offset, static_cast<size_t>(count)));
 }
 
 Napi::Value flow_status(const Call& call, Loop& /*loop*/, Socket& source) {
@@ -253,6 +269,7 @@ Napi::Object make_calls(Napi::Env env, Loop& loop) {
   define<on_socket<transfer<receive>>>(calls, "receive", loop);
   define<on_socket<receive_into>>(calls, "receiveInto", loop);
   define<on_socket<transfer<send>>>(calls, "send", loop);
+  define<on_socket<send_from_file>>(calls, "sendFile", loop);
   define<on_socket<watch>>(calls, "watch", loop);
   define<on_socket<set_referenced>>(calls, "setReferenced", loop);
   define<on_socket<set_option>>(calls, "setOption", loop);
@@ -263,6 +280,7 @@ Napi::Object make_calls(Napi::Env env, Loop& loop) {
   define<on_socket<shutdown>>(calls, "shutdown", loop);
   define<on_socket<close>>(calls, "close", loop);
   define<on_socket<start_flow>>(calls, "startFlow", loop);
+  define<on_socket<pull_flow>>(calls, "pullFlow", loop);
   define<on_socket<flow_status>>(calls, "flowStatus", loop);
   define<on_socket<end_flow>>(calls, "endFlow", loop);
   calls.Set("tls", make_tls_calls(env, loop));

@@ -29,20 +29,41 @@ int blame(Endpoint& endpoint, ssize_t error) {
 
 }  // namespace
 
+// A known length is that of a large body, so splicing starts at once.
+Flow::Flow(Pools& pools, Endpoint& source, Endpoint& sink, FlowLimits limits)
+    : pools_(pools),
+      source_(source),
+      sink_(sink),
+      limits_(limits),
+      splices_left_(limits.length == UINT64_MAX ? 0 : kShortReadsInBulk) {}
+
 void Flow::fill() {
   if (!wants_input()) return;
-  if (splices_left_ == 0 || ring_ || !fill_pipe()) fill_ring();
+  asking_ = limits_.metered;
+  if (!asking_) read(Pipe::kMaxSplice);
+}
+
+size_t Flow::pull(size_t allowance) {
+  const uint64_t before = received_;
+  if (can_read()) read(allowance);
+  asking_ = received_ - before == allowance;
+  return received_ - before;
+}
+
+void Flow::read(size_t most) {
+  most = std::min<uint64_t>(most, limits_.length - received_);
+  if (splices_left_ == 0 || ring_ || !fill_pipe(most)) fill_ring(most);
   return_empty_buffers();
 }
 
 // Returns false to leave the read to recv. splice also reads nothing at an urgent byte, so only recv
 // can tell that the input has ended.
-bool Flow::fill_pipe() {
+bool Flow::fill_pipe(size_t most) {
   if (source_.tls || sink_.tls) return false;
   if (sys::would_block(source_.fd()) || sys::would_block(sink_.fd())) return false;
   pipe_ = pools_.pipes.borrow();
   if (!pipe_) return false;
-  const ssize_t count = platform::splice_in(source_.fd(), pipe_->write_end.get(), Pipe::kMaxSplice);
+  const ssize_t count = platform::splice_in(source_.fd(), pipe_->write_end.get(), most);
   if (count > 0) {
     pipe_->size = static_cast<size_t>(count);
     note_read(count);
@@ -54,11 +75,11 @@ bool Flow::fill_pipe() {
   return count > 0 || stopped_;
 }
 
-void Flow::fill_ring() {
+void Flow::fill_ring(size_t most) {
   if (!ring_) {
     if (BlockPool::Loan block = pools_.blocks.borrow(Ring::kCapacity)) ring_.emplace(std::move(block));
   }
-  const ssize_t count = ring_ ? source_.receive(ring_->space().span()) : -ENOMEM;
+  const ssize_t count = ring_ ? source_.receive(ring_->space(most).span()) : -ENOMEM;
   if (count > 0) {
     ring_->commit(static_cast<size_t>(count));
     note_read(count);

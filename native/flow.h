@@ -21,22 +21,32 @@ struct Pools {
   Pool<Pipe> pipes{kMaxPipes, kMaxPipes};
 };
 
-// One direction of a relay. It copies small messages, splices bulk, and holds a ring or a pipe (never
+struct FlowLimits {
+  // The flow is done once it has passed this much on.
+  uint64_t length = UINT64_MAX;
+  // A metered flow asks before it reads, and reads only in pull().
+  bool metered = false;
+};
+
+// One direction of a relay, or a copy. It copies small messages, splices bulk, and holds a ring or a pipe (never
 // both) only while bytes are in it. At the first thing out of the ordinary it stops, losing nothing:
 // whoever started it takes the held bytes and carries on.
 class Flow {
  public:
-  Flow(Pools& pools, Endpoint& source, Endpoint& sink) : pools_(pools), source_(source), sink_(sink) {}
+  Flow(Pools& pools, Endpoint& source, Endpoint& sink, FlowLimits limits = {});
 
-  // One read from the source.
+  // One read from the source. A metered flow starts asking instead.
   void fill();
+  // One read of at most `allowance` bytes. Returns the count, and goes on asking if that is all of it.
+  size_t pull(size_t allowance);
   // One write to the sink.
   void drain();
 
-  [[nodiscard]] bool wants_input() const { return !stopped_ && !ended_ && !pipe_ && !(ring_ && ring_->full()); }
+  [[nodiscard]] bool wants_input() const { return can_read() && !asking_; }
+  [[nodiscard]] bool asking() const { return asking_; }
   [[nodiscard]] bool holds_pipe() const { return pipe_ != nullptr; }
   [[nodiscard]] bool wants_output() const { return !stopped_ && held() > 0; }
-  [[nodiscard]] bool done() const { return stopped_ || (ended_ && held() == 0); }
+  [[nodiscard]] bool done() const { return stopped_ || (ended_ && held() == 0) || sent_ == limits_.length; }
 
   [[nodiscard]] size_t held() const { return received_ - sent_; }
   // Moves the held bytes, all of them, to `target`. Returns false if the pipe would not give them up.
@@ -50,8 +60,12 @@ class Flow {
   [[nodiscard]] int sink_error() const { return sink_error_; }
 
  private:
-  bool fill_pipe();
-  void fill_ring();
+  [[nodiscard]] bool can_read() const {
+    return !stopped_ && !ended_ && received_ < limits_.length && !pipe_ && !(ring_ && ring_->full());
+  }
+  void read(size_t most);
+  bool fill_pipe(size_t most);
+  void fill_ring(size_t most);
   void note_read(ssize_t count);
   ssize_t drain_pipe();
   ssize_t drain_ring();
@@ -60,6 +74,7 @@ class Flow {
   Pools& pools_;
   Endpoint& source_;
   Endpoint& sink_;
+  FlowLimits limits_;
   std::optional<Ring> ring_;
   Pool<Pipe>::Loan pipe_;
   uint64_t received_ = 0;
@@ -67,7 +82,8 @@ class Flow {
   int source_error_ = 0;
   int sink_error_ = 0;
   // How many more reads go through a pipe, unless one of them is large.
-  int splices_left_ = 0;
+  int splices_left_;
+  bool asking_ = false;
   bool ended_ = false;
   bool stopped_ = false;
 };

@@ -50,6 +50,7 @@ struct Loop::Entry : Socket {
   uint8_t unreported = 0;
   bool has_poll = false;
   bool filled = false;
+  bool had_flow = false;
   bool stale = false;
   bool holding_input = false;
   bool unprobed = false;
@@ -120,6 +121,7 @@ void Loop::close(Socket& socket) {
   std::unique_ptr<Entry> entry(&entry_of(socket));
   end_flow(*entry);
   if (entry->feeder != nullptr) end_flow(*entry->feeder);
+  if (entry->had_flow && --flow_sources_ == 0) pools_.pipes.clear();
   set_referenced(*entry, false);
   entries_[static_cast<size_t>(entry->fd())] = nullptr;
   if (entry->has_poll) {
@@ -150,13 +152,20 @@ int Loop::take_error(Socket& socket) {
   return entry.poll_error != 0 ? entry.poll_error : entry.take_error();
 }
 
-int Loop::start_flow(Socket& source, Socket& sink) {
+int Loop::start_flow(Socket& source, Socket& sink, FlowLimits limits) {
   if (source.flow || sink.feeder != nullptr) return -EBUSY;
-  source.flow = std::make_unique<Flow>(pools_, source, sink);
+  source.flow = std::make_unique<Flow>(pools_, source, sink, limits);
   sink.feeder = &source;
-  ++flows_;
+  if (!std::exchange(entry_of(source).had_flow, true)) ++flow_sources_;
   after_flow_step(entry_of(source));
   return 0;
+}
+
+size_t Loop::pull_flow(Socket& source, size_t allowance) {
+  const size_t count = source.flow->pull(allowance);
+  source.flow->drain();
+  after_flow_step(entry_of(source));
+  return count;
 }
 
 void Loop::end_flow(Socket& source) {
@@ -166,7 +175,6 @@ void Loop::end_flow(Socket& source) {
   source.flow.reset();
   mark_stale(sink);
   mark_stale(entry_of(source));
-  if (--flows_ == 0) pools_.pipes.clear();
 }
 
 void Loop::on_poll(Entry& entry, int status, int ready) {
@@ -194,6 +202,7 @@ void Loop::note_ready(Entry& entry, bool failed, int ready) {
   if ((events & kReadable) != 0 && entry.flow) {
     events &= ~unsigned{kReadable};
     entry.flow->fill();
+    if (entry.flow->asking()) report(entry, kFlowAsks);
     // Bulk goes on at once, so that all flows take turns with one warm pipe.
     if (entry.flow->holds_pipe()) entry.flow->drain();
     if (!std::exchange(entry.filled, true)) filled_.push_back(entry.fd());

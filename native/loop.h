@@ -63,7 +63,9 @@ class Loop {
     return result;
   }
 
-  int start_flow(Socket& source, Socket& sink);
+  int start_flow(Socket& source, Socket& sink, FlowLimits limits = {});
+  // Flow::pull(), and the write that follows.
+  size_t pull_flow(Socket& source, size_t allowance);
   void end_flow(Socket& source);
 
   [[nodiscard]] const Pools& pools() const { return pools_; }
@@ -120,7 +122,8 @@ class Loop {
   size_t batch_size_ = kMaxBatch;
   size_t received_ = 0;
   size_t referenced_ = 0;
-  size_t flows_ = 0;
+  // Open sockets that a flow has read. Spare pipes last from one of their flows to the next, and go with the last.
+  size_t flow_sources_ = 0;
   size_t ticks_ = 0;
   size_t closing_handles_ = 0;
 };

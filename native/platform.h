@@ -49,5 +49,7 @@ std::array<Descriptor, 2> open_splice_pipe(size_t capacity);
 // Both block unless the socket has O_NONBLOCK: see sys::would_block().
 ssize_t splice_in(int socket, int pipe, size_t limit);
 ssize_t splice_out(int pipe, int socket, size_t count);
+// Blocks as they do, and fails with ENOSYS off Linux. It leaves the file's position alone.
+ssize_t send_file(int file, off_t offset, int socket, size_t count);
 
 }  // namespace bufduplex::platform

@@ -4,6 +4,7 @@
 #include <netinet/tcp.h>
 #include <poll.h>
 #include <sys/ioctl.h>
+#include <sys/sendfile.h>
 
 #include <csignal>
 #include <ctime>
@@ -18,6 +19,25 @@ constexpr int kSocketFlags = SOCK_NONBLOCK | SOCK_CLOEXEC;
 
 ssize_t splice(int from, int to, size_t count) {
   return result_of([&] { return ::splice(from, nullptr, to, nullptr, count, SPLICE_F_NONBLOCK); });
+}
+
+// splice and sendfile have no MSG_NOSIGNAL, and a program can undo Node's ignoring of SIGPIPE.
+// On Linux sigprocmask acts on one thread, and unlike pthread_sigmask it needs no recent glibc.
+template <typename Send>
+ssize_t without_sigpipe(size_t count, Send send) {
+  sigset_t sigpipe;
+  sigset_t previous;
+  sigemptyset(&sigpipe);
+  sigaddset(&sigpipe, SIGPIPE);
+  sigprocmask(SIG_BLOCK, &sigpipe, &previous);  // NOLINT(concurrency-mt-unsafe)
+  const ssize_t sent = send();
+  // A short count may hide an EPIPE, whose signal was raised all the same.
+  if (sent != static_cast<ssize_t>(count) && sent != -EAGAIN) {
+    const timespec no_wait{};
+    sigtimedwait(&sigpipe, nullptr, &no_wait);
+  }
+  sigprocmask(SIG_SETMASK, &previous, nullptr);  // NOLINT(concurrency-mt-unsafe)
+  return sent;
 }
 
 }  // namespace
@@ -64,22 +84,12 @@ std::array<Descriptor, 2> open_splice_pipe(size_t capacity) {
 
 ssize_t splice_in(int socket, int pipe, size_t limit) { return splice(socket, pipe, limit); }
 
-// splice has no MSG_NOSIGNAL, and a program can undo Node's ignoring of SIGPIPE.
-// On Linux sigprocmask acts on one thread, and unlike pthread_sigmask it needs no recent glibc.
 ssize_t splice_out(int pipe, int socket, size_t count) {
-  sigset_t sigpipe;
-  sigset_t previous;
-  sigemptyset(&sigpipe);
-  sigaddset(&sigpipe, SIGPIPE);
-  sigprocmask(SIG_BLOCK, &sigpipe, &previous);  // NOLINT(concurrency-mt-unsafe)
-  const ssize_t sent = splice(pipe, socket, count);
-  // A short count may hide an EPIPE, whose signal was raised all the same.
-  if (sent != static_cast<ssize_t>(count) && sent != -EAGAIN) {
-    const timespec no_wait{};
-    sigtimedwait(&sigpipe, nullptr, &no_wait);
-  }
-  sigprocmask(SIG_SETMASK, &previous, nullptr);  // NOLINT(concurrency-mt-unsafe)
-  return sent;
+  return without_sigpipe(count, [&] { return splice(pipe, socket, count); });
+}
+
+ssize_t send_file(int file, off_t offset, int socket, size_t count) {
+  return without_sigpipe(count, [&] { return result_of([&] { return ::sendfile(socket, file, &offset, count); }); });
 }
 
 }  // namespace bufduplex::platform

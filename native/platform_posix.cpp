@@ -72,4 +72,6 @@ ssize_t splice_in(int /*socket*/, int /*pipe*/, size_t /*limit*/) { return -ENOS
 
 ssize_t splice_out(int /*pipe*/, int /*socket*/, size_t /*count*/) { return -ENOSYS; }
 
+ssize_t send_file(int /*file*/, off_t /*offset*/, int /*socket*/, size_t /*count*/) { return -ENOSYS; }
+
 }  // namespace bufduplex::platform

@@ -31,7 +31,9 @@ class Ring {
   [[nodiscard]] bool full() const { return size_ == kCapacity; }
 
   Segments data() { return segments(head_, size_); }
-  Segments space() { return segments((head_ + size_) % kCapacity, kCapacity - size_); }
+  Segments space(size_t most = kCapacity) {
+    return segments((head_ + size_) % kCapacity, std::min(most, kCapacity - size_));
+  }
 
   // `count` is at most what space() or data() just offered.
   void commit(size_t count) { size_ += count; }

@@ -20,6 +20,8 @@ enum Event : uint8_t {
   kFlowDone = 8,
   // The peer has acknowledged all that was sent, or all but a FIN.
   kDelivered = 16,
+  // The metered flow out of this socket has input to read.
+  kFlowAsks = 32,
 };
 
 // A descriptor, and who is waiting for what on it. While a flow reads or writes the socket, that

@@ -12,6 +12,8 @@ export const HANG_UP = 4;
 export const FLOW_DONE = 8;
 /** The peer has acknowledged all that was sent, or all but a FIN. */
 export const DELIVERED = 16;
+/** A metered flow has input to read. */
+export const FLOW_ASKS = 32;
 
 export const EAGAIN: number = -constants.errno.EAGAIN;
 
@@ -47,6 +49,8 @@ export interface Addon {
   receive(fd: number, block: number, offset: number, length: number): number;
   send(fd: number, block: number, offset: number, length: number): number;
   sendChunks(fd: number, chunks: readonly Uint8Array[]): number;
+  /** 0 says that the kernel cannot send this part of the file itself. */
+  sendFile(fd: number, file: number, position: number, count: number): number;
   /** `receive` or `send` on each of `count` sockets. lib/addon/batch.ts gives the layout. */
   receiveEach(slots: Int32Array, count: number): number;
   sendEach(slots: Int32Array, count: number): number;
@@ -61,7 +65,9 @@ export interface Addon {
   unacknowledged(fd: number): number;
   shutdown(fd: number, read: boolean, write: boolean): number;
   close(fd: number, reset: boolean): number;
-  startFlow(source: number, sink: number): number;
+  /** A `length` of -1 is none. A `metered` flow reads only in `pullFlow`, which returns the count. */
+  startFlow(source: number, sink: number, length: number, metered: boolean): number;
+  pullFlow(source: number, allowance: number): number;
   flowStatus(source: number): [received: number, sent: number, sourceError: number, sinkError: number];
   /** `held` takes the bytes that were received and not sent. */
   endFlow(source: number, held: Uint8Array): number;

@@ -1,4 +1,4 @@
-import { Deferred } from '../cancel';
+import type { Flow, FlowObserver } from '../drivers/driver';
 import { addon, checked } from './descriptor';
 
 /** The errors are negative errnos, or 0. */
@@ -9,19 +9,18 @@ export interface FlowStatus {
   readonly sinkError: number;
 }
 
-/** One direction of a relay, running in the addon. It is stopped before either socket is released. */
-export class Flow<Side extends { readonly fd: number }> {
-  private readonly outcome = new Deferred<undefined>();
+/** One direction of a relay, or a copy, running in the addon. It is stopped before either socket is released. */
+export class NativeFlow<Side extends { readonly fd: number; stopInflow(): void }> implements Flow {
+  private running = true;
 
   constructor(
     readonly source: Side,
     readonly sink: Side,
+    length: number,
+    private readonly observer: FlowObserver,
   ) {
-    checked(addon().startFlow(source.fd, sink.fd), 'splice');
-  }
-
-  get done(): Promise<void> {
-    return this.outcome.promise;
+    const metered = observer.onAsking !== undefined;
+    checked(addon().startFlow(source.fd, sink.fd, length === Infinity ? -1 : length, metered), 'splice');
   }
 
   get status(): FlowStatus {
@@ -29,12 +28,25 @@ export class Flow<Side extends { readonly fd: number }> {
     return { received, sent, sourceError, sinkError };
   }
 
-  /** `held` is what was received and not sent, or the errno that kept the addon from giving it up. */
-  stop(): FlowStatus & { held: Buffer | number } {
+  onAsking(): void {
+    this.observer.onAsking?.(this);
+  }
+
+  pull(allowance: number): number {
+    return this.running ? addon().pullFlow(this.source.fd, allowance) : 0;
+  }
+
+  stop(): void {
+    if (this.running) this.sink.stopInflow();
+  }
+
+  /** For the sockets. `held` is what was received and not sent, or the errno that kept the addon from giving it up. */
+  end(): FlowStatus & { held: Buffer | number } {
     const { status } = this;
     const held = Buffer.allocUnsafe(status.received - status.sent);
     const error = addon().endFlow(this.source.fd, held);
-    this.outcome.resolve(undefined);
+    this.running = false;
+    this.observer.onStopped(status.sent);
     return { ...status, held: error < 0 ? error : held };
   }
 }

@@ -4,16 +4,16 @@ import type { Payload } from '../bytes/payload';
 import type { Pool } from '../bytes/pool';
 import type { Ring } from '../bytes/ring';
 import { attempt, RESOLVED } from '../cancel';
-import { WOULD_BLOCK, type Driver, type DriverClient } from '../drivers/driver';
+import { WOULD_BLOCK, type Driver, type DriverClient, type Flow, type FlowObserver } from '../drivers/driver';
 import type { SocketDriver, SocketOption } from '../drivers/socket-driver';
 import { closedError, codedError, codeOf, isGivingUp, systemError, type Address, type CodedError } from '../errors';
 import { clearTimeout, setTimeout } from '../time/timers';
 import { sizeOf } from '../transport/arguments';
-import { DELIVERED, EAGAIN, FLOW_DONE, HANG_UP, isShortage, READABLE, WRITABLE } from './addon';
+import { DELIVERED, EAGAIN, FLOW_ASKS, FLOW_DONE, HANG_UP, isShortage, READABLE, WRITABLE } from './addon';
 import { parseAddress } from './addresses';
 import { blockOf, type Batch } from './batch';
 import { addon, checked, Descriptor, type Receiver } from './descriptor';
-import { Flow } from './flow';
+import { NativeFlow } from './flow';
 import { SocketInput, type InputOwner } from './input';
 import { untilDelivered, untilSafeToClose, type Lingering } from './linger';
 import { setOption } from './options';
@@ -34,8 +34,8 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
   /** Why the socket was released, unless it was closed. */
   private failure: unknown;
   /** The flows that write to this socket and that read it. */
-  private inflow: Flow<NativeDriver> | undefined;
-  private outflow: Flow<NativeDriver> | undefined;
+  private inflow: NativeFlow<NativeDriver> | undefined;
+  private outflow: NativeFlow<NativeDriver> | undefined;
   /** The other end of a socket pair. A Unix socket has no reset, so an abort is passed to it by hand. */
   private twin: NativeDriver | undefined;
   /** Cuts short the waits of a close. */
@@ -98,6 +98,11 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
     return this.sent + (this.inflow?.status.sent ?? 0);
   }
 
+  get inflowBytes(): number {
+    const { received = 0, sent = 0 } = this.inflow?.status ?? {};
+    return received - sent;
+  }
+
   /** A byte counts once when it is sent, and again when it is acknowledged. */
   get progress(): number {
     return this.bytesRead + 2 * this.bytesWritten - this.outstanding();
@@ -136,6 +141,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
   }
 
   detach(): void {
+    this.stopFlows();
     this.client = undefined;
     this.input.pause();
   }
@@ -160,6 +166,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
   onEvents(events: number): void {
     if (this.tls?.isHandshaking === true) this.tls.continueHandshake();
     if ((events & FLOW_DONE) !== 0) this.stopFlow(this.outflow);
+    if ((events & FLOW_ASKS) !== 0) this.outflow?.onAsking();
     if ((events & HANG_UP) !== 0) this.onHangUp();
     if ((events & READABLE) !== 0) this.onReadable();
     if ((events & DELIVERED) !== 0) this.wake?.();
@@ -212,6 +219,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
 
   send(ring: Ring, payload: Payload | undefined, count: number): number {
     let sent = 0;
+    this.stopInflow();
     if (this.output === 'full') {
       // Readiness has been asked for.
     } else if (count === 0) {
@@ -222,6 +230,15 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
     }
     if (this.fd < 0) throw this.refusal;
     return sent === 0 ? WOULD_BLOCK : sent;
+  }
+
+  sendFile(file: number, position: number, count: number): number {
+    this.stopInflow();
+    if (this.output === 'full') return WOULD_BLOCK;
+    const result = addon().sendFile(this.fd, file, position, count);
+    if (result !== 0) this.afterSend(result, count);
+    if (this.fd < 0) throw this.refusal;
+    return result < 0 ? WOULD_BLOCK : result;
   }
 
   sendAtTurnEnd(): void {
@@ -238,12 +255,17 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
     return Math.max(result, 0);
   }
 
-  forwardTo(sink: Driver): Promise<void> {
-    if (!this.input.isInKernel || !(sink instanceof NativeDriver) || sink.fd < 0 || sink.outputEnded) return RESOLVED;
-    const flow = new Flow<NativeDriver>(this, sink);
-    this.outflow = sink.inflow = flow;
+  startFlow(sink: Driver, length: number, observer: FlowObserver): Flow | undefined {
+    if (!(sink instanceof NativeDriver)) return undefined;
+    sink.stopInflow();
+    if (!this.input.isInKernel || sink.fd < 0 || sink.outputEnded) return undefined;
+    this.outflow = sink.inflow = new NativeFlow<NativeDriver>(this, sink, length, observer);
     this.input.lendToFlow();
-    return flow.done;
+    return this.outflow;
+  }
+
+  stopInflow(): void {
+    if (this.inflow !== undefined) this.stopFlow(this.inflow);
   }
 
   end(): Promise<void> {
@@ -255,7 +277,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
   }
 
   endOutput(): void {
-    this.stopFlow(this.inflow);
+    this.stopInflow();
     if (this.outputEnded || this.fd < 0) return;
     const result = addon().shutdown(this.fd, false, true);
     if (result === 0) this.output = 'ended';
@@ -305,7 +327,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
 
   abort(reason?: unknown): void {
     this.discardInput();
-    this.stopFlow(this.inflow);
+    this.stopInflow();
     if (this.fd >= 0 && this.leavesOutputWhole(reason)) this.input.salvage(false);
     if (this.fd >= 0) this.releaseFor(reason ?? closedError());
   }
@@ -341,7 +363,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
 
   private flushTls(): Promise<void> {
     // A flow would be told of the room in our place.
-    this.stopFlow(this.inflow);
+    this.stopInflow();
     return this.tls?.flush() ?? RESOLVED;
   }
 
@@ -372,15 +394,15 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
   }
 
   private stopFlows(): void {
-    this.stopFlow(this.inflow);
+    this.stopInflow();
     this.stopFlow(this.outflow);
   }
 
   /** Hands what the flow holds back to its source, whose next reads give that and then the end or the error. */
-  private stopFlow(flow: Flow<NativeDriver> | undefined): void {
+  private stopFlow(flow: NativeFlow<NativeDriver> | undefined): void {
     if (flow === undefined) return;
     const { source, sink } = flow;
-    const { received, sent, held, sourceError, sinkError } = flow.stop();
+    const { received, sent, held, sourceError, sinkError } = flow.end();
     source.outflow = sink.inflow = undefined;
     source.input.takeBackFromFlow(received);
     sink.sent += sent;

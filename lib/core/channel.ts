@@ -29,8 +29,8 @@ export class Channel implements ChannelContext, DriverClient, Watched {
   /** The reason that `abort` was given, if any. */
   abortReason: unknown;
   private errorReported = false;
-  /** The other side of a relay, whose progress counts as ours. */
-  private partner: Channel | undefined;
+  /** The rest of a relay, whose progress counts as ours. */
+  private partner: Pick<Watched, 'progress'> | undefined;
   /** A connection built on this one, such as TLS. It closes first, and then closes this one. */
   private layer: Channel | undefined;
   private watchdog: Watchdog | undefined;
@@ -78,7 +78,7 @@ export class Channel implements ChannelContext, DriverClient, Watched {
   }
 
   get progress(): number {
-    return this.driver.progress + (this.closedByOwner ? 0 : (this.partner?.driver.progress ?? 0));
+    return this.driver.progress + (this.closedByOwner ? 0 : (this.partner?.progress ?? 0));
   }
 
   get needsProcess(): boolean {
@@ -125,8 +125,8 @@ export class Channel implements ChannelContext, DriverClient, Watched {
     this.restartTimeout();
   }
 
-  /** Hands the connection to a relay whose other side is `partner`. */
-  joinRelay(partner: Channel, timeouts: Partial<Settings> | undefined): void {
+  /** Hands the connection to a relay whose rest is `partner`. */
+  joinRelay(partner: Pick<Watched, 'progress'>, timeouts: Partial<Settings> | undefined): void {
     this.partner = partner;
     this.apply('relay');
     this.configure(timeouts);
@@ -183,6 +183,7 @@ export class Channel implements ChannelContext, DriverClient, Watched {
     if (this.closedByOwner || this.state.phase === 'finishing') throw closedError();
     this.checkUnshared();
     if (sender.pending && !this.released) throw codedError('ERR_BUSY', 'A call to the transport is under way');
+    if (sender.queue?.hasFile === true) throw codedError('ERR_BUSY', 'A file is being sent');
     sender.checkAttached();
     reader.checkAttached();
     this.driver.detach();

@@ -175,6 +175,11 @@ export class Reader implements DriverReader {
     this.ring.consume(count);
   }
 
+  /** Counts input that a flow has passed on as consumed. */
+  passOver(count: number): void {
+    this.position += count;
+  }
+
   take(count: number, bytes?: Buffer): Buffer {
     bytes = this.ring.copy(count, bytes);
     this.consume(count);

@@ -7,6 +7,7 @@ import { asFailure, codeOf, detachedError } from '../errors';
 import type { Deadline } from '../time/deadline';
 import { nextTurn } from '../time/timers';
 import type { ChannelContext } from './context';
+import type { FileOutput } from './file-output';
 import { WriteBuffer } from './write-buffer';
 import { WriteQueue, type Operation } from './write-queue';
 
@@ -14,6 +15,8 @@ import { WriteQueue, type Operation } from './write-queue';
 const BYTES_PER_TURN = 2 << 20;
 const MIN_SEND_COST = 4096;
 const MAX_SEND = 1 << 30;
+/** How much of a file is read at a time, where the kernel cannot send it. */
+const FILE_CHUNK = 128 << 10;
 
 /** Moves the buffer's bytes, and then the queued operations, to the driver in order. */
 export class Sender implements DriverWriter {
@@ -135,8 +138,7 @@ export class Sender implements DriverWriter {
     // The peer has, or may get, the start of a message whose rest will never come. A cancellation that comes from
     // inside the driver's call finds the first write on offer.
     const isCut = (each: Operation): boolean => each === queue?.head && (queue.headStarted || this.pumping);
-    if (operations.some((operation) => operation.payload !== undefined && isCut(operation)))
-      this.channel.apply('broken', reason);
+    if (operations.some((operation) => operation.isWrite && isCut(operation))) this.channel.apply('broken', reason);
     for (const operation of operations) {
       queue?.remove(operation);
       operation.reject(reason);
@@ -171,8 +173,9 @@ export class Sender implements DriverWriter {
         if (head === undefined) this.deadline?.disarm();
         if (this.buffer.ring.length === 0) this.draining = false;
         if (this.waiting || (head === undefined && !this.draining)) break;
-        if (this.burst < BYTES_PER_TURN) this.send(head?.payload);
-        else this.yieldTurn();
+        if (this.burst >= BYTES_PER_TURN) this.yieldTurn();
+        else if (head?.file !== undefined && this.buffer.ring.length === 0) this.sendFile(head, head.file);
+        else this.send(head?.payload);
       }
     } catch (error) {
       this.channel.apply(codeOf(error) === 'ERR_DETACHED' ? 'broken' : 'failed', asFailure(error));
@@ -181,7 +184,12 @@ export class Sender implements DriverWriter {
   }
 
   private tryToComplete(head: Operation): boolean {
-    const { payload } = head;
+    const { payload, file } = head;
+    if (file !== undefined) {
+      if (!file.isSent || this.buffer.ring.length > 0) return false;
+      this.complete(head, file.sent);
+      return true;
+    }
     if (payload !== undefined) {
       const { remaining } = payload;
       // A write as large as the ring gains nothing from it.
@@ -225,6 +233,30 @@ export class Sender implements DriverWriter {
     } else {
       if (direct > 0) this.queue?.advance(0);
       this.waitForOutcome(result, (count) => this.advance(count, buffered));
+    }
+  }
+
+  /** Takes the next step with the first operation's file, now that the ring is empty. */
+  private sendFile(head: Operation, file: FileOutput): void {
+    if (!file.prepare()) return;
+    const { driver, settings } = this.channel;
+    const count = driver.sendFile?.(file.fd, file.position, Math.min(file.remaining, BYTES_PER_TURN)) ?? 0;
+    const advance = (taken: number): void => {
+      this.queue?.advance(0);
+      file.advance(taken);
+    };
+    if (count === WOULD_BLOCK) {
+      this.waitingFor = 'room';
+    } else if (count > 0) {
+      advance(count);
+      this.sent += count;
+      this.burst += Math.max(count, MIN_SEND_COST);
+    } else {
+      this.waitForOutcome(file.read(settings.aligned ? this.limit : FILE_CHUNK), (bytes) => {
+        if (this.queue?.head !== head) return;
+        advance(bytes.length);
+        this.buffer.append([bytes]);
+      });
     }
   }
 

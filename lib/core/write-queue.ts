@@ -1,12 +1,13 @@
 import type { Payload } from '../bytes/payload';
 import { onAbort } from '../cancel';
 import { ignore } from '../errors';
+import type { FileOutput } from './file-output';
 import { WritePromise } from './write-promise';
 
 /** From this length on, small writes share an operation: each costs far more memory than its bytes. */
 const LONG_QUEUE = 64;
 
-/** A call that waits for its turn on the writing side: a write, or else an action that needs room in the ring. */
+/** A call that waits for its turn on the writing side: a write, a file, or else an action that needs room in the ring. */
 export class Operation<Result = unknown> {
   previous: Operation | undefined;
   next: Operation | undefined;
@@ -24,7 +25,13 @@ export class Operation<Result = unknown> {
     /** The free bytes that the action needs, or `Infinity` for an empty ring. */
     readonly room: number = 0,
     readonly action: () => Result | Promise<void> | undefined = () => undefined,
+    readonly file?: FileOutput,
   ) {}
+
+  /** Whether it has bytes of its own to send. */
+  get isWrite(): boolean {
+    return this.payload !== undefined || this.file !== undefined;
+  }
 
   /** It could not be done at once. */
   wait(signal: AbortSignal | undefined, cancel: (reason: unknown) => void): void {
@@ -43,6 +50,10 @@ export class WriteQueue {
   headStarted = false;
   private tail: Operation | undefined;
   private length = 0;
+
+  get hasFile(): boolean {
+    return this.toArray().some((operation) => operation.file !== undefined);
+  }
 
   push(operation: Operation): void {
     operation.previous = this.tail;
@@ -82,6 +93,7 @@ export class WriteQueue {
     else next.previous = previous;
     operation.previous = operation.next = undefined;
     operation.stopListening();
+    operation.file?.close();
     this.length--;
     this.bytes -= operation.payload?.remaining ?? 0;
   }

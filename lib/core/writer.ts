@@ -7,6 +7,7 @@ import { closedError, codedError } from '../errors';
 import { FifoLock } from '../locks/fifo-lock';
 import { Deadline } from '../time/deadline';
 import type { ChannelContext } from './context';
+import { FileOutput, type FileRange } from './file-output';
 import type { Sender } from './sender';
 import { WritePromise } from './write-promise';
 import { Operation } from './write-queue';
@@ -15,7 +16,8 @@ import { Operation } from './write-queue';
 export class Writer {
   /** Made by the first loan, and dropped when a close takes the loans back. */
   lock: FifoLock | undefined;
-  /** Bytes of writes that wait for a loan to finish. */
+  /** Writes that wait for a loan to finish, and their bytes. */
+  private lockedOutWrites = 0;
   private lockedOutBytes = 0;
   /** A write that failed, perhaps with nobody looking. */
   private refusal: { promise: WritePromise<unknown>; reason: unknown } | undefined;
@@ -80,17 +82,18 @@ export class Writer {
     const size = payload.remaining;
     this.checkBacklog(size);
     payload.copyPooledChunks();
-    this.lockedOutBytes += size;
-    const enter = (): Promise<void> =>
-      this.channel.state.acceptsWrites ? this.writePayload(payload, signal) : this.write('');
-    const written = lock.run(enter, signal, () => (this.lockedOutBytes -= size));
-    const promise: WritePromise<void> = WritePromise.create((resolve, reject) => {
-      written.then(resolve, (error: unknown) => {
-        if (signal?.aborted !== true && !this.channel.state.halted) this.noteRefusal(promise, error);
-        reject(error);
-      });
-    });
-    return promise;
+    return this.waitForLoan(lock, size, () => this.writePayload(payload, signal), signal);
+  }
+
+  /** Waits for `lock`, if there is one. */
+  sendFile(range: FileRange, lock: FifoLock | undefined, signal?: AbortSignal): Promise<number> {
+    this.checkOpen();
+    const send = (): Promise<number> => {
+      const file = new FileOutput(range, (error) => this.onFileError(operation as Operation, error));
+      const operation = new Operation<number>(undefined, 0, undefined, file);
+      return this.wait(operation, signal);
+    };
+    return lock === undefined ? send() : this.waitForLoan(lock, 0, send, signal);
   }
 
   tryWrite(data: WriteData): boolean {
@@ -132,6 +135,7 @@ export class Writer {
   /** Keeps the lender from writing. */
   lend(): void {
     this.checkOpen();
+    this.channel.driver.stopInflow?.();
     (this.lock ??= new FifoLock(this.sender.deadline)).hold();
   }
 
@@ -179,11 +183,13 @@ export class Writer {
       return this.channel.state.output === 'ended' ? RESOLVED : this.whenSent(true);
     };
     // Writes that wait behind a loan were made before the close, so they leave first.
-    return this.lock !== undefined && this.lockedOutBytes > 0 ? this.lock.run(seal) : attempt(seal);
+    return this.lock !== undefined && this.lockedOutWrites > 0 ? this.lock.run(seal) : attempt(seal);
   }
 
   setDeadline(date: Date | null): void {
     const deadline = Deadline.from(date, 'write', !this.channel.driver.holdsProcess);
+    // A flow makes no call that a deadline could fail.
+    this.channel.driver.stopInflow?.();
     this.sender.setDeadline(deadline);
     this.lock?.setDeadline(deadline);
     this.armDeadline();
@@ -196,9 +202,10 @@ export class Writer {
     this.takeLoansBack(error);
     for (const operation of queue?.toArray() ?? []) {
       queue?.remove(operation);
-      if (error === undefined && operation.payload === undefined) operation.resolve(undefined);
+      if (error === undefined && !operation.isWrite) operation.resolve(undefined);
       else operation.reject(error ?? closedError());
-      if (operation.payload !== undefined) (this.unsent ??= []).push(operation.payload);
+      if (operation.isWrite) this.unsent ??= [];
+      if (operation.payload !== undefined) this.unsent?.push(operation.payload);
       if (operation.promise.observed) this.channel.reported(error);
     }
     buffer.ring.retire();
@@ -267,6 +274,44 @@ export class Writer {
     return (merged as Promise<void> | undefined) ?? this.wait(new Operation<undefined>(payload), signal);
   }
 
+  private waitForLoan<Result>(
+    lock: FifoLock,
+    size: number,
+    write: () => Promise<Result>,
+    signal?: AbortSignal,
+  ): Promise<Result> {
+    const count = (writes: number): void => {
+      this.lockedOutWrites += writes;
+      this.lockedOutBytes += writes * size;
+    };
+    const enter = (): Promise<Result> => {
+      if (!this.channel.state.acceptsWrites) throw this.reasonForRefusing();
+      return write();
+    };
+    count(1);
+    const written = lock.run(enter, signal, () => count(-1));
+    const promise: WritePromise<Result> = WritePromise.create((resolve, reject) => {
+      written.then(resolve, (error: unknown) => {
+        if (signal?.aborted !== true && !this.channel.state.halted) this.noteRefusal(promise, error);
+        reject(error);
+      });
+    });
+    return promise;
+  }
+
+  private onFileError(operation: Operation, error: unknown): void {
+    const { queue } = this.sender;
+    if (queue?.head !== operation) return;
+    // What follows must not pass for the rest of the file, nor take its place unless someone hears of that.
+    if (queue.headStarted || (operation.next !== undefined && !operation.promise.observed)) {
+      this.channel.apply('broken', error);
+      return;
+    }
+    queue.remove(operation);
+    operation.reject(error);
+    this.noteRefusal(operation.promise, error);
+  }
+
   private checkBacklog(size: number): void {
     const { queue } = this.sender;
     const { maxQueuedBytes } = this.channel.settings;
@@ -290,7 +335,7 @@ export class Writer {
       // A close has a timeout of its own, and an end cannot be taken back.
       if (channel.state.owner === 'nobody') return;
       const late = sender.queue?.toArray().filter((operation) => operation !== this.ending) ?? [];
-      const writes = late.filter((operation) => operation.payload !== undefined);
+      const writes = late.filter((operation) => operation.isWrite);
       for (const { promise } of writes) this.noteRefusal(promise, error);
       if (writes.length > 0 && this.ending !== undefined) channel.apply('broken', error);
       else sender.cancel(late, error);

@@ -45,6 +45,21 @@ export interface DriverClient {
   abort(reason?: unknown): void;
 }
 
+/** Input that goes from one driver to another, out of JavaScript's sight. */
+export interface Flow {
+  /** Has a metered flow pass on up to `allowance` bytes now. Returns the count; unless that is all, it asks anew. */
+  pull(allowance: number): number;
+  /** Does nothing if it has stopped. */
+  stop(): void;
+}
+
+export interface FlowObserver {
+  /** Gets the count of bytes passed on. It can come from inside any call on either driver. */
+  onStopped(count: number): void;
+  /** Makes the flow a metered one, which calls this when it has input and then waits for `pull`. */
+  readonly onAsking?: ((flow: Flow) => void) | undefined;
+}
+
 /** All that the core knows of what lies below it. A call that moves bytes throws once the driver has failed. */
 export interface Driver {
   /** The memory that its rings use. */
@@ -86,6 +101,8 @@ export interface Driver {
    * `WOULD_BLOCK`; or a promise of the count, and then the ring is pinned.
    */
   send(ring: Ring, payload: Payload | undefined, count: number): number | Promise<number>;
+  /** Like `send`, for bytes of a file, which the kernel reads. 0 says that they have to be read and sent instead. */
+  sendFile?(file: number, position: number, count: number): number;
   /** Calls the writer's `onTurnEnd` before the event loop next sleeps. */
   sendAtTurnEnd(): void;
   /** Pushes out what the driver itself holds back, if it ever does. */
@@ -95,10 +112,14 @@ export interface Driver {
   end(): Promise<void>;
 
   /**
-   * Passes input straight to `sink` for as long as it can, which may be not at all. It never rejects: what it did not
-   * pass on, `receive` gives next, with the end or the error.
+   * Passes up to `length` bytes of input straight to `sink`, if it can. The flow stops at anything unusual, such as
+   * another write to the sink. What it did not pass on, `receive` gives next, with the end or the error.
    */
-  forwardTo(sink: Driver): Promise<void>;
+  startFlow?(sink: Driver, length: number, observer: FlowObserver): Flow | undefined;
+  /** Stops the flow that writes to this driver, if there is one. */
+  stopInflow?(): void;
+  /** What that flow has read and could not yet write. */
+  readonly inflowBytes?: number;
   /** Resolves once a reset can no longer destroy what was sent, or the driver is released. */
   delivered(): Promise<void>;
   /** Delivers the output and releases the driver. Unless input is being discarded it can still be received. */

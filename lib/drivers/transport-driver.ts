@@ -114,10 +114,6 @@ class TransportDriver implements Driver, ReadObserver {
     await this.whileSending(() => this.transport.end());
   }
 
-  forwardTo(): Promise<void> {
-    return RESOLVED;
-  }
-
   delivered(): Promise<void> {
     if (this.closing !== undefined || this.failure !== undefined) return this.closing?.catch(ignore) ?? RESOLVED;
     const { promise, resolve } = (this.released ??= new Deferred());

@@ -1,10 +1,29 @@
+import type { FileHandle } from 'node:fs/promises';
+
 import { Payload, type WriteData } from '../bytes/payload';
-import { attempt, signalOf, type WaitOptions } from '../cancel';
+import { attempt, signalOf, waitRules, type WaitOptions } from '../cancel';
+import { checkFile } from '../core/file-output';
 import { WritePromise } from '../core/write-promise';
 import { codedError } from '../errors';
 import type { FifoLock } from '../locks/fifo-lock';
-import { checkInteger } from '../validate';
+import { checkInteger, integer, type Rules } from '../validate';
 import { Handle } from './handle';
+
+export interface SendFileOptions extends WaitOptions {
+  /** The first byte to send. Default 0, whatever the position of a handle. */
+  offset?: number | undefined;
+  /** How many bytes to send. Default: up to the size that the file has when its turn comes. */
+  length?: number | undefined;
+}
+
+const fileSize = integer(0, Number.MAX_SAFE_INTEGER);
+const sendFileRules: Rules<SendFileOptions> = { ...waitRules, offset: fileSize, length: fileSize };
+
+/** The promise of a write that threw. Unless it was cancelled, the next call reports it if nobody looks. */
+function refuse({ channel }: Handle<unknown>, error: unknown, options: unknown): Promise<never> {
+  const cancelled = (options as WaitOptions | null | undefined)?.signal?.aborted === true;
+  return cancelled ? WritePromise.rejected(error) : channel.writer.refuse(error);
+}
 
 /** The lock at which this handle's writing calls have to wait, if a loan is out. */
 function heldLock(handle: Handle<unknown>): FifoLock | undefined {
@@ -37,7 +56,8 @@ export abstract class Writing<Inner> extends Handle<Inner> {
 
   /** All bytes that were written and have not yet reached the transport. */
   get queuedBytes(): number {
-    return this.channel.writer.queuedBytes;
+    const { writer, driver } = this.channel;
+    return writer.queuedBytes + (driver.inflowBytes ?? 0);
   }
 
   /**
@@ -52,8 +72,23 @@ export abstract class Writing<Inner> extends Handle<Inner> {
       const lock = heldLock(this);
       return lock === undefined ? writer.write(data, signal) : writer.writeAfter(lock, data, signal);
     } catch (error) {
-      const cancelled = (options as WaitOptions | null | undefined)?.signal?.aborted === true;
-      return cancelled ? WritePromise.rejected(error) : writer.refuse(error);
+      return refuse(this, error, options);
+    }
+  }
+
+  /**
+   * Writes a regular file, or a part of one, and returns the count. A handle stays open, and keeps its position. Rejects
+   * like `write`, with the file's error, or with `ERR_UNEXPECTED_EOF` if the file is too short. Failing or cancelling
+   * withdraws a file of which nothing was sent, and aborts the connection otherwise.
+   */
+  sendFile(file: string | URL | FileHandle, options?: SendFileOptions): Promise<number> {
+    try {
+      const signal = signalOf(options, sendFileRules);
+      checkFile(file);
+      const range = { file, offset: options?.offset ?? 0, length: options?.length };
+      return this.channel.writer.sendFile(range, heldLock(this), signal);
+    } catch (error) {
+      return refuse(this, error, options);
     }
   }
 

@@ -1,6 +1,8 @@
 import type { Channel } from '../core/channel';
 import { view } from '../core/steps';
+import type { Flow } from '../drivers/driver';
 import { closedError } from '../errors';
+import type { Throttle } from './throttle';
 
 /** `forwarding`: the drivers move the bytes, and hand back whatever is unusual for `reading` to find. */
 type State = 'flushing' | 'forwarding' | 'reading' | 'writing' | 'ending' | 'done';
@@ -8,25 +10,27 @@ type State = 'flushing' | 'forwarding' | 'reading' | 'writing' | 'ending' | 'don
 /** One direction of a relay. Its state tells which side a failure belongs to. */
 export class Direction {
   private state: State = 'flushing';
-  private readonly sentBefore: number;
+  /** Known once the writes from before the relay have left. */
+  private sentBefore: number | undefined;
 
   constructor(
     private readonly source: Channel,
     private readonly sink: Channel,
+    private readonly throttle: Throttle | undefined,
     private readonly onFailure: (error: unknown, side: Channel) => void,
-  ) {
-    this.sentBefore = sink.driver.bytesWritten + sink.writer.queuedBytes;
-  }
+  ) {}
 
   /** The bytes that it has passed on. */
   get count(): number {
-    return Math.max(this.sink.driver.bytesWritten - this.sentBefore, 0);
+    return this.sentBefore === undefined ? 0 : this.sink.driver.bytesWritten - this.sentBefore;
   }
 
   /** Runs until the end has been passed on or something fails. Never rejects. */
   async run(): Promise<void> {
     const { source, sink } = this;
     void sink.closed.then((error) => this.onSinkReleased(error));
+    if (this.throttle !== undefined)
+      void source.closed.then(() => source.reader.dropsInput && this.throttle?.withdraw());
     try {
       while (this.state !== 'done') this.state = await this.step();
     } catch (error) {
@@ -40,20 +44,23 @@ export class Direction {
 
   /** Does what the state calls for, and returns the next. */
   private async step(): Promise<State> {
-    const { reader, driver } = this.source;
+    const { reader } = this.source;
     const { writer, sender } = this.sink;
     switch (this.state) {
       case 'flushing':
         await writer.flush(true);
+        this.sentBefore ??= this.sink.driver.bytesWritten;
         // Only calls are held to a deadline, and forwarding makes none.
         return reader.available === 0 && (reader.deadline ?? sender.deadline) === undefined ? 'forwarding' : 'reading';
       case 'forwarding':
-        await driver.forwardTo(this.sink.driver);
+        await this.forward();
+        this.throttle?.withdraw();
         return 'reading';
       case 'reading':
         return (await reader.run(view, undefined)).length > 0 ? 'writing' : 'ending';
       case 'writing': {
-        const bytes = reader.lendView();
+        const allowed = this.throttle === undefined ? reader.available : await this.throttle.take(reader.available);
+        const bytes = reader.lendView().subarray(0, allowed);
         const { length } = bytes;
         await writer.write(bytes);
         reader.endViews();
@@ -66,8 +73,17 @@ export class Direction {
     }
   }
 
-  /** A direction that waits for input would otherwise learn of it only from its next write. */
+  private forward(): Promise<unknown> {
+    const { source, sink, throttle } = this;
+    return new Promise((onStopped) => {
+      const onAsking = throttle && ((flow: Flow): void => throttle.feed(flow));
+      if (source.driver.startFlow?.(sink.driver, Infinity, { onStopped, onAsking }) === undefined) onStopped(0);
+    });
+  }
+
+  /** A direction that waits for input or allowance would otherwise learn of it only from its next write. */
   private onSinkReleased(error: unknown): void {
+    this.throttle?.withdraw();
     if (this.source.state.input === 'ended') return;
     if (error !== undefined) this.onFailure(error, this.sink);
     else if (this.sink.closedByOwner && this.state !== 'done') this.onFailure(closedError(), this.sink);

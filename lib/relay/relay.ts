@@ -2,14 +2,24 @@ import { onAbort, signalOf, waitRules, type WaitOptions } from '../cancel';
 import type { Channel } from '../core/channel';
 import { typeError } from '../errors';
 import { BufDuplexer } from '../handles/duplexer';
-import { duration, mustBe, type Rules } from '../validate';
+import { checkOptions, duration, mustBe, type Rule, type Rules } from '../validate';
 import { Direction } from './direction';
+import { checkRate, RateLimit } from './rate-limit';
+import { Throttle } from './throttle';
 
 export interface RelayOptions extends WaitOptions {
   /** Ends the relay when nothing moves either way for this long. Default: each connection's own setting. */
   idleTimeout?: number | undefined;
   /** The same, once one direction has ended. Default: each connection's own setting. */
   halfOpenTimeout?: number | undefined;
+  /** Bytes a second, for both directions or for each. A number is never shared. Default: no limit. */
+  rateLimit?: number | RateLimit | RelayRateLimits | undefined;
+}
+
+/** A direction that is left out has no limit. */
+export interface RelayRateLimits {
+  aToB?: number | RateLimit | undefined;
+  bToA?: number | RateLimit | undefined;
 }
 
 /** The bytes that a relay passed on in each direction. */
@@ -18,7 +28,25 @@ export interface RelayCounts {
   bToA: number;
 }
 
-const relayRules: Rules<RelayOptions> = { ...waitRules, idleTimeout: duration, halfOpenTimeout: duration };
+type Throttles = readonly [aToB: Throttle | undefined, bToA: Throttle | undefined];
+
+function isPerDirection(limits: unknown): limits is RelayRateLimits {
+  return typeof limits === 'object' && limits !== null && !(limits instanceof RateLimit);
+}
+
+const checkLimit: Rule = (value, name) => {
+  if (!(value instanceof RateLimit)) checkRate(value, name);
+};
+
+const relayRules: Rules<RelayOptions> = {
+  ...waitRules,
+  idleTimeout: duration,
+  halfOpenTimeout: duration,
+  rateLimit: (value, name) => {
+    if (isPerDirection(value)) checkOptions(value, { aToB: checkLimit, bToA: checkLimit });
+    else checkLimit(value, name);
+  },
+};
 
 /** The first failure. Any value can be an error. */
 interface Failure {
@@ -26,7 +54,26 @@ interface Failure {
   readonly side: Channel;
 }
 
-function takeOver(a: BufDuplexer, b: BufDuplexer, options: RelayOptions | undefined): void {
+function throttlesFor(limits: RelayOptions['rateLimit']): Throttles {
+  const throttleFor = (limit: number | RateLimit | undefined): Throttle | undefined => {
+    if (limit === undefined || limit === Infinity) return undefined;
+    return new Throttle(limit instanceof RateLimit ? limit : new RateLimit(limit));
+  };
+  const { aToB, bToA } = isPerDirection(limits) ? limits : { aToB: limits, bToA: limits };
+  return [throttleFor(aToB), throttleFor(bToA)];
+}
+
+/** What holds one side's timeouts off: the other side's traffic, and any wait for allowance. */
+function partnerOf({ driver }: Channel, [aToB, bToA]: Throttles): { readonly progress: number } {
+  if (aToB === undefined && bToA === undefined) return driver;
+  return {
+    get progress() {
+      return driver.progress + (aToB?.progress ?? 0) + (bToA?.progress ?? 0);
+    },
+  };
+}
+
+function takeOver(a: BufDuplexer, b: BufDuplexer, throttles: Throttles, options: RelayOptions | undefined): void {
   for (const conn of [a, b]) {
     if (!(conn instanceof BufDuplexer)) throw mustBe('Each side of a relay', 'a BufDuplexer', conn);
     conn.usable().checkUnshared();
@@ -36,7 +83,10 @@ function takeOver(a: BufDuplexer, b: BufDuplexer, options: RelayOptions | undefi
     const { settings } = conn.channel;
     const { idleTimeout = settings.idleTimeout, halfOpenTimeout = settings.halfOpenTimeout } = options ?? {};
     conn.setRole('moved');
-    conn.channel.joinRelay((conn === a ? b : a).channel, options && { idleTimeout, halfOpenTimeout });
+    conn.channel.joinRelay(
+      partnerOf((conn === a ? b : a).channel, throttles),
+      options && { idleTimeout, halfOpenTimeout },
+    );
   }
 }
 
@@ -47,7 +97,7 @@ async function passOnFailure(side: Channel, error: unknown): Promise<void> {
 }
 
 /** Runs both directions until both sides are released. */
-async function run(a: Channel, b: Channel): Promise<[RelayCounts, Failure | undefined]> {
+async function run(a: Channel, b: Channel, throttles: Throttles): Promise<[RelayCounts, Failure | undefined]> {
   let failure: Failure | undefined;
   // What the broken side sent earlier still goes out, and the sound side has no one left to send to.
   const onFailure = (error: unknown, side: Channel): void => {
@@ -60,7 +110,7 @@ async function run(a: Channel, b: Channel): Promise<[RelayCounts, Failure | unde
     failure === undefined
       ? side.close().catch((error: unknown) => (failure ??= { error, side }))
       : passOnFailure(side, failure.error);
-  const [aToB, bToA] = [new Direction(a, b, onFailure), new Direction(b, a, onFailure)];
+  const [aToB, bToA] = [new Direction(a, b, throttles[0], onFailure), new Direction(b, a, throttles[1], onFailure)];
   await Promise.all([aToB.run(), bToA.run()]);
   await Promise.all([finish(a), finish(b)]);
   return [{ aToB: aToB.count, bToA: bToA.count }, failure];
@@ -71,23 +121,24 @@ async function run(a: Channel, b: Channel): Promise<[RelayCounts, Failure | unde
  * go first. An end is passed on as an end, and a failure as a reset, each after the bytes that came before it.
  * Meanwhile other I/O on `a` and `b` is `ERR_MOVED`. A deadline still holds, and keeps its direction in JavaScript.
  *
- * Rejects with the first failure, which carries `aToB`, `bToA` and the `side` that failed; that is `ETIMEDOUT` after a timeout, and
- * `ERR_BUSY` if a read or a loan was under way. Cancelling resets both.
+ * Rejects with the first failure, which carries `aToB`, `bToA` and the `side` that failed; that is `ETIMEDOUT`
+ * after a timeout, and `ERR_BUSY` if a read or a loan was under way. Cancelling resets both.
  */
 export async function relay(a: BufDuplexer, b: BufDuplexer, options?: RelayOptions): Promise<RelayCounts> {
   const abortBoth = (reason: unknown): void => {
     for (const conn of [a, b]) if (conn instanceof BufDuplexer) conn.abort(reason);
   };
-  let signal;
+  let signal, throttles;
   try {
     signal = signalOf(options, relayRules);
-    takeOver(a, b, options);
+    throttles = throttlesFor(options?.rateLimit);
+    takeOver(a, b, throttles, options);
   } catch (error) {
     abortBoth(error);
     throw error;
   }
   const stopListening = onAbort(signal, abortBoth);
-  const [counts, failure] = await run(a.channel, b.channel);
+  const [counts, failure] = await run(a.channel, b.channel, throttles);
   stopListening();
   if (failure === undefined) return counts;
   const { error } = failure;

@@ -1,4 +1,5 @@
 import { closedError } from '../errors';
+import { HeaderReceiver, type ProxyProtocolOptions } from '../proxy/receive-header';
 import { TlsPolicy, type TlsOptions } from '../tls/policy';
 import { secureWith } from './secure';
 import type { Connection } from './socket';
@@ -10,6 +11,8 @@ import type { Connection } from './socket';
 type Stage = (conn: Connection) => Promise<Connection>;
 
 export interface AdmissionOptions {
+  /** Requires a PROXY protocol header, before TLS or any data, and takes the connection's addresses from it. */
+  proxyProtocol?: boolean | ProxyProtocolOptions | undefined;
   /** Runs a TLS handshake on each connection before it is handed out. */
   tls?: TlsOptions | undefined;
 }
@@ -22,8 +25,15 @@ export class Admission {
   private constructor(private readonly stages: readonly Stage[]) {}
 
   /** Undefined if `options` call for no stage. Throws if they cannot be used, so it comes before listening. */
-  static for({ tls }: AdmissionOptions): Admission | undefined {
+  static for({ proxyProtocol = false, tls }: AdmissionOptions): Admission | undefined {
     const stages: Stage[] = [];
+    if (proxyProtocol !== false) {
+      const receiver = new HeaderReceiver(proxyProtocol === true ? {} : proxyProtocol);
+      stages.push(async (conn) => {
+        conn.inner.setProxyHeader(await receiver.receive(conn, conn.inner.remoteAddress));
+        return conn;
+      });
+    }
     if (tls !== undefined) {
       const policy = new TlsPolicy(tls, true);
       stages.push((conn) => secureWith(conn, policy));

@@ -2,6 +2,7 @@ import { selectBackend } from '../backends/select';
 import { abortable, waitRules, type WaitOptions } from '../cancel';
 import type { Acceptor } from '../drivers/socket-driver';
 import { typeError } from '../errors';
+import { checkReceiveOptions } from '../proxy/receive-header';
 import { checkTlsOptions } from '../tls/policy';
 import { integer, ofType, type Rules } from '../validate';
 import type { AdmissionOptions } from './admission';
@@ -24,6 +25,7 @@ export const listenRules: Rules<ListenOptions> = {
   ...endpointRules,
   ...connectionRules,
   ...waitRules,
+  proxyProtocol: checkReceiveOptions,
   tls: checkTlsOptions,
   fd: integer(0, 2 ** 31 - 1),
   backlog: integer(0, 2 ** 31 - 1),

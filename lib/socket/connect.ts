@@ -6,6 +6,7 @@ import { onAbort, signalOf, waitRules, type WaitOptions } from '../cancel';
 import { settingsFrom } from '../core/settings';
 import type { SocketDriver } from '../drivers/socket-driver';
 import { rangeError, systemError, typeError, type Address, type CodedError } from '../errors';
+import { checkSendOptions, formatProxyHeader, type SendProxyHeaderOptions } from '../proxy/send-header';
 import { clearTimeout, setTimeout, Timeout } from '../time/timers';
 import { checkTlsOptions, TlsPolicy, type TlsOptions } from '../tls/policy';
 import { duration, integer, mustBe, ofType, type Rules } from '../validate';
@@ -31,6 +32,8 @@ export interface ConnectOptions extends EndpointOptions, ConnectionOptions, Wait
   connectTimeout?: number | undefined;
   /** Resolves `host`. Default `dns.lookup`. */
   lookup?: LookupFunction | undefined;
+  /** Sends a PROXY protocol header first, also before TLS. */
+  proxyProtocol?: SendProxyHeaderOptions | undefined;
   /** Runs a TLS handshake, which has its own time limit. With `true`, all of its options are the defaults. */
   tls?: boolean | TlsOptions | undefined;
   /** @internal */
@@ -47,6 +50,7 @@ const connectRules: Rules<Omit<ConnectOptions, typeof kAttempts>> = {
   localPort: integer(0, 65_535),
   connectTimeout: duration,
   lookup: ofType('function'),
+  proxyProtocol: checkSendOptions,
   tls: (value, name) => {
     if (typeof value !== 'boolean') checkTlsOptions(value, name);
   },
@@ -150,6 +154,9 @@ export async function connect(options: ConnectOptions): Promise<Connection> {
   const own = { ...options };
   const origin = captureOrigin();
   const policy = own.tls ? new TlsPolicy(own.tls === true ? {} : own.tls, false, target.host) : undefined;
+  const header = own.proxyProtocol && formatProxyHeader(own.proxyProtocol);
   const conn = handOut(new Socket(await race(backend, target, own), target.host), settingsFrom(own), origin);
+  // A write fails only when the connection has, and that releases the socket.
+  if (header !== undefined) await conn.writeSome([header]);
   return policy === undefined ? conn : secureWith(conn, policy, own.signal);
 }

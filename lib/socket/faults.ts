@@ -10,8 +10,8 @@ function isPeerFault(error: unknown): boolean {
   const { syscall, suppressed } = (error ?? {}) as Partial<CodedError> & { suppressed?: unknown };
   if (suppressed !== undefined) return isPeerFault(suppressed);
   if (peerFaults.has(error as object)) return true;
-  // Failing to reach an upstream is the operator's concern.
-  return PEER_FAULTS.has(codeOf(error)) && syscall !== 'connect';
+  // An upstream that cannot be reached, or a file that is too short, is the operator's concern.
+  return PEER_FAULTS.has(codeOf(error)) && syscall !== 'connect' && syscall !== 'sendfile';
 }
 
 export function warn(error: unknown): void {

@@ -48,6 +48,9 @@ export const closeRules: Rules<ServerCloseOptions> = {
 /** What a handler of ours returns if the socket is released, and closing would drop input that is still to be read. */
 export const RELEASED: unique symbol = Symbol('released');
 
+/** The part of a close's grace in which a PROXY header or a handshake may finish. A silent peer holds it no longer. */
+const ADMISSION_GRACE = 1000;
+
 /** A listener that runs a handler for each connection, and sees to it that each socket is released. */
 export class Server implements AsyncDisposable {
   private readonly sockets = new Set<Socket>();
@@ -86,7 +89,7 @@ export class Server implements AsyncDisposable {
   }
 
   /**
-   * Stops accepting, drops unfinished handshakes, waits `grace` for the handlers, and aborts the connections that
+   * Stops accepting, waits `grace` for the handlers (a second of it for handshakes), and aborts the connections that
    * remain. When it resolves, all sockets are released. Of several calls, the grace that runs out first counts.
    * Cancelling aborts at once.
    */
@@ -95,13 +98,14 @@ export class Server implements AsyncDisposable {
     const { grace = 10_000, signal } = options ?? {};
     const evict = (): void => this.evictAll();
     this.acceptor.close();
-    this.admission?.close();
     this.drained ??= new Deferred();
     if (this.sockets.size === 0 || grace === 0 || signal?.aborted === true) evict();
     const timer = grace === Infinity ? undefined : setTimeout(evict, grace);
+    const lastCall = this.admission && setTimeout(() => this.admission?.close(), ADMISSION_GRACE);
     const stopListening = onAbort(signal, evict);
     await this.drained.promise;
     clearTimeout(timer);
+    clearTimeout(lastCall);
     stopListening();
     signal?.throwIfAborted();
   }
@@ -185,6 +189,7 @@ export class Server implements AsyncDisposable {
   }
 
   private evictAll(): void {
+    this.admission?.close();
     for (const socket of this.sockets) socket.abort((this.eviction ??= givingUp(closedError('The server has closed'))));
     this.sockets.clear();
     this.drained?.resolve(undefined);

@@ -4,6 +4,7 @@ import { kDriver, type DriverClient } from '../drivers/driver';
 import type { SocketDriver, SocketOption } from '../drivers/socket-driver';
 import { closedError, type Address } from '../errors';
 import { BufDuplexer } from '../handles/duplexer';
+import type { ProxyHeader } from '../proxy/header';
 import type { Transport } from '../transport/transport';
 import { checkInteger, duration, ofType } from '../validate';
 import { checkKeepAlive } from './options';
@@ -22,6 +23,8 @@ const MAX_KERNEL_BUFFER = 2 ** 30;
 export class Socket implements Transport, AsyncDisposable {
   /** Serves this socket's own calls while it has no other owner. */
   private unbuffered: Connection | undefined;
+  /** Declared only, so that a socket without one pays no memory for it. */
+  declare private header: ProxyHeader | undefined;
 
   /** @internal */
   constructor(
@@ -40,11 +43,16 @@ export class Socket implements Transport, AsyncDisposable {
   }
 
   get localAddress(): Address {
-    return { ...this.driver.localAddress };
+    return { ...(this.header?.destination ?? this.driver.localAddress) };
   }
 
   get remoteAddress(): Address {
-    return { ...this.driver.remoteAddress };
+    return { ...(this.header?.source ?? this.driver.remoteAddress) };
+  }
+
+  /** The header that the option `proxyProtocol` took. Its addresses stand in for the socket's own. */
+  get proxyHeader(): ProxyHeader | undefined {
+    return this.header;
   }
 
   /** Bytes taken from the kernel, apart from those that were discarded. */
@@ -60,6 +68,11 @@ export class Socket implements Transport, AsyncDisposable {
   /** @internal */
   get progress(): number {
     return this.driver.progress;
+  }
+
+  /** @internal */
+  setProxyHeader(header: ProxyHeader): void {
+    this.header = header;
   }
 
   /** Makes the socket keep the process alive, as it does at first. */

@@ -4,6 +4,7 @@ import type { DetailedPeerCertificate, PeerCertificate } from 'node:tls';
 import type { SocketDriver } from '../drivers/socket-driver';
 import type { Address } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
+import type { ProxyHeader } from '../proxy/header';
 import { describeChain, type TlsFacts } from '../tls/facts';
 import { Socket } from './socket';
 
@@ -41,6 +42,10 @@ export class TlsSocket extends Socket {
 
   override get remoteAddress(): Address {
     return this.plain?.remoteAddress ?? super.remoteAddress;
+  }
+
+  override get proxyHeader(): ProxyHeader | undefined {
+    return this.plain?.proxyHeader;
   }
 
   override get bytesRead(): number {

@@ -236,10 +236,6 @@ export class NodeTlsDriver implements SocketDriver, CarrierOwner {
     }));
   }
 
-  forwardTo(): Promise<void> {
-    return RESOLVED;
-  }
-
   async delivered(): Promise<void> {
     await this.flush().catch(ignore);
     await this.under.driver.delivered();

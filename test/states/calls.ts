@@ -24,6 +24,7 @@ export const CALLS = {
 
   write: { on: 'writer', call: (writer) => writer.write('x') },
   writeSome: { on: 'writer', call: (writer) => writer.writeSome([Buffer.from('x')]) },
+  sendFile: { on: 'writer', call: (writer) => writer.sendFile(__filename, { length: 1 }) },
   reserve: { on: 'writer', call: (writer) => writer.reserve(1).then((view) => view.length) },
   flush: { on: 'writer', call: (writer) => writer.flush() },
   end: { on: 'writer', call: (writer) => writer.end() },
@@ -60,7 +61,7 @@ function unreadOf({ inner, unread }) {
 const all = (names, outcome) => Object.fromEntries(names.map((name) => [name, outcome]));
 const LOOPS = ['lines', '[Symbol.asyncIterator]'];
 const READS = ['read', 'readInto', 'readExact', 'peek', 'readUntil', 'skipUntil', 'readLine', 'readToEnd', 'fillBuf'];
-const WRITES = ['write', 'writeSome', 'reserve', 'lendWriter', 'tryWrite', 'commit'];
+const WRITES = ['write', 'writeSome', 'sendFile', 'reserve', 'lendWriter', 'tryWrite', 'commit'];
 const CLOSES = ['shutdown', 'close', '[Symbol.asyncDispose]'];
 const UNWRAPS = ['intoInner', 'intoParts'];
 
@@ -73,7 +74,7 @@ const open = {
   ...all(['consume', 'unread', 'setReadDeadline', 'shutdown read'], DONE),
   ...all(['write', 'flush', 'end', 'setWriteDeadline', 'abort', ...CLOSES], DONE),
   ...all(['readerCapacity', 'writerCapacity'], 65536),
-  ...all(['writeSome', 'reserve'], 1),
+  ...all(['writeSome', 'sendFile', 'reserve'], 1),
   lend: 'LeasedReader',
   lendWriter: 'LeasedWriter',
   tryWrite: true,
@@ -108,7 +109,7 @@ const CHANGES = {
   },
   reading: all([...READS, ...LOOPS, ...UNWRAPS, 'lend', 'consume', 'unread'], 'ERR_BUSY'),
   writing: {
-    ...all(['write', 'writeSome', 'reserve', 'flush', 'end', 'intoInner', ...CLOSES], WAITS),
+    ...all(['write', 'writeSome', 'sendFile', 'reserve', 'flush', 'end', 'intoInner', ...CLOSES], WAITS),
     tryWrite: false,
     queuedBytes: true,
   },
@@ -120,7 +121,7 @@ const CHANGES = {
     readerBuffer: '<>',
   },
   'output lent': {
-    ...all(['write', 'writeSome', 'reserve', 'flush', 'end', 'lendWriter'], WAITS),
+    ...all(['write', 'writeSome', 'sendFile', 'reserve', 'flush', 'end', 'lendWriter'], WAITS),
     ...all(['commit', ...UNWRAPS], 'ERR_BUSY'),
     tryWrite: false,
   },

@@ -179,10 +179,6 @@ export class NetDriver implements SocketDriver, Lingering {
     this.outputEnded ||= this.isOpen;
   }
 
-  forwardTo(): Promise<void> {
-    return RESOLVED;
-  }
-
   absorbInput(): void {
     // Node reads by itself.
   }
