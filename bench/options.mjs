@@ -11,16 +11,16 @@ export const help = `Usage: npm run bench -- [options] [WORKLOAD...]
 Runs bufduplex and its peers in turn under the same load, and prints the medians as a Markdown table.
 Progress goes to stderr. Needs Linux, cc, and two cores: one for the server and one for the load.
 
-Workloads (all by default, about 8 minutes):
+Workloads (all by default, about 15 minutes):
 ${workloadList.join('\n')}
 
 Options:
-  --sweep           ${sweep.workloads.join(' and ')} against node:net, by size and connections (about 9 minutes)
+  --sweep           ${sweep.workloads.join(' and ')} against node:net, by size and connections (about 10 minutes)
   --peers A,B       run only these of: ${Object.keys(contenders).join(', ')}
-  --rounds N        rounds to take the median of (5; 3 in a sweep)
-  --seconds S       length of one measurement (2; 1 in a sweep)
-  --conns N,M       other connection counts; targets then do not apply
-  --bytes N,M       other message sizes; targets then do not apply
+  --rounds N        rounds to take the median of (7; 5 in a sweep)
+  --seconds S       length of one measurement (0.5)
+  --conns N,M       other connection counts
+  --bytes N,M       other message sizes
   --save FILE       keep every round's figure as JSON
   --from FILE       report a saved run, and measure nothing
   --update-docs     rewrite the marked table in docs/performance.md, and draw docs/performance.svg
@@ -34,7 +34,7 @@ Optional programs; what needs a missing one is skipped:
                       npm install --prefix DIR --ignore-scripts --no-bin-links @oven/bun-linux-x64
                       export BUN=DIR/node_modules/@oven/bun-linux-x64/bin/bun
 
-The exit status is 1 if a measurement failed. A missed target does not change it.`;
+The exit status is 1 if a measurement failed.`;
 
 function checkNames(what, names, known) {
   const unknown = names.find((name) => !known.includes(name));
@@ -72,8 +72,8 @@ export function parseOptions(args) {
   });
   const list = (name, max) => values[name]?.split(',').map((item) => toNumber(name, item, 1, max));
   const defaults = values.sweep
-    ? { workloads: sweep.workloads, peers: sweep.peers, rounds: 3, seconds: 1, warmup: 1 }
-    : { workloads: Object.keys(workloads), peers: Object.keys(contenders), rounds: 5, seconds: 2, warmup: 0.5 };
+    ? { workloads: sweep.workloads, peers: sweep.peers, rounds: 5, seconds: 0.5, warmup: 1 }
+    : { workloads: Object.keys(workloads), peers: Object.keys(contenders), rounds: 7, seconds: 0.5, warmup: 1 };
   return {
     help: values.help,
     sweep: values.sweep,

@@ -61,7 +61,9 @@ function* turnsOf(cell, rounds) {
 export async function runRounds(options) {
   const rig = new Rig(options);
   const { cells, versions } = plan(options);
-  const turns = cells.flatMap((cell) => [...turnsOf(cell, options.rounds)]);
+  const turns = cells.flatMap((cell) => [
+    ...turnsOf(cell, Math.min(options.rounds, workloads[cell.workload].maxRounds ?? Infinity)),
+  ]);
   const failures = [];
 
   for (const [index, { cell, contender }] of turns.entries()) {

@@ -9,7 +9,15 @@ export function spread(figures) {
   return (Math.max(...figures) - Math.min(...figures)) / 2 / median(figures);
 }
 
-/** bufduplex's median over a peer's, or undefined unless both were measured. */
-export function ratioTo(peer, { figures }) {
-  return figures.bufduplex && figures[peer] && median(figures.bufduplex) / median(figures[peer]);
+/**
+ * bufduplex's figure over a peer's in each round, or undefined unless both were measured. A shared machine changes speed
+ * within seconds, so only figures of the same round are compared.
+ */
+export function ratiosTo(peer, { figures }) {
+  return figures[peer] && figures.bufduplex?.map((figure, round) => figure / figures[peer][round]);
+}
+
+export function ratioTo(peer, cell) {
+  const ratios = ratiosTo(peer, cell);
+  return ratios && median(ratios);
 }

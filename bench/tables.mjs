@@ -1,7 +1,7 @@
 // A run as Markdown.
 import { format } from 'prettier';
 import { formatRatio, formatSize } from './format.mjs';
-import { median, ratioTo, spread } from './statistics.mjs';
+import { median, ratiosTo, ratioTo, spread } from './statistics.mjs';
 import { labelOf, sweep, workloads } from './workloads.mjs';
 
 const distinct = (values) => [...new Set(values)];
@@ -17,45 +17,35 @@ function figureOf({ workload, figures }, contender) {
   return rounds.length > 1 ? `${figure} ±${Math.round(spread(rounds) * 100)}%` : figure;
 }
 
-function verdict(ratio, target, { lessIsBetter }) {
-  if (target === undefined) return ['', ''];
-  const bound = `${lessIsBetter ? '≤' : '≥'} ${formatRatio(target)}`;
-  if (ratio === undefined) return [bound, 'not run'];
-  return [bound, (lessIsBetter ? ratio <= target : ratio >= target) ? 'yes' : '**no**'];
+function comparisonOf(cell, peer) {
+  const ratios = ratiosTo(peer, cell);
+  if (!ratios) return ['', ''];
+  const range = `${Math.min(...ratios).toFixed(2)} to ${Math.max(...ratios).toFixed(2)}`;
+  return [formatRatio(median(ratios)), ratios.length > 1 ? range : ''];
 }
 
-/** One row for each peer that ran or has a target. */
+/** One row for each peer that ran. */
 function rowsOf(cell) {
   const workload = workloads[cell.workload];
-  const hasUsualLoad = cell.load.conns === workload.load.conns && cell.load.bytes === workload.load.bytes;
-  const targets = hasUsualLoad ? workload.targets : {};
-  const peers = Object.keys(workload.servers).filter(
-    (name) => name !== 'bufduplex' && (name === 'net' || name in cell.figures || name in targets),
-  );
   const subject = [
     `**${cell.workload}**: ${workload.describe(cell.load)}`,
     workload.metric.unit,
     figureOf(cell, 'bufduplex'),
   ];
-  return peers.map((peer, index) => {
-    const ratio = ratioTo(peer, cell);
-    return [
-      ...(index === 0 ? subject : subject.map(() => '')),
-      labelOf(cell.workload, peer),
-      figureOf(cell, peer),
-      ratio === undefined ? '' : formatRatio(ratio),
-      ...verdict(ratio, targets[peer], workload.metric),
-    ];
-  });
+  const peers = Object.keys(cell.figures).filter((name) => name !== 'bufduplex');
+  if (peers.length === 0) return [[...subject, '', '', '', '']];
+  return peers.map((peer, index) => [
+    ...(index === 0 ? subject : subject.map(() => '')),
+    labelOf(cell.workload, peer),
+    figureOf(cell, peer),
+    ...comparisonOf(cell, peer),
+  ]);
 }
 
-function targetBlocks({ cells }) {
+function resultBlocks({ cells }) {
   return [
-    table(
-      ['Workload', 'Measure', 'bufduplex', 'Peer', "Peer's figure", 'Ratio', 'Target', 'Met'],
-      cells.flatMap(rowsOf),
-    ),
-    "The ratio is bufduplex's figure over the peer's, and ± is half the range of the rounds.",
+    table(['Workload', 'Measure', 'bufduplex', 'Peer', "Peer's figure", 'Ratio', 'Its range'], cells.flatMap(rowsOf)),
+    "The ratio is bufduplex's figure over the peer's in the same round, and ± is half the range of the rounds.",
   ];
 }
 
@@ -98,9 +88,9 @@ function sweepBlocks({ cells }) {
 }
 
 export function toMarkdown(run) {
-  const rounds = run.rounds === 1 ? 'One round' : `Medians of ${run.rounds} interleaved rounds`;
+  const rounds = run.rounds === 1 ? 'One round' : `Medians of ${run.rounds} paired rounds`;
   const blocks = [
-    ...(run.sweep ? sweepBlocks(run) : targetBlocks(run)),
+    ...(run.sweep ? sweepBlocks(run) : resultBlocks(run)),
     `${rounds} of ${run.seconds} s, on ${run.machine}.`,
     ...run.failures.map((failure) => `Failed: ${failure}`),
   ];

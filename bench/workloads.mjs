@@ -1,12 +1,15 @@
-// What is measured, against whom, and the targets.
+// What is measured, and against whom.
 //
 // `load` goes to the load generator. `servers` gives the kind of server that each contender runs; `net` is the
-// baseline. A target bounds bufduplex's figure divided by that peer's: from below, or from above if less is better.
+// baseline. A workload that is slow to set up, and steady, has `maxRounds`. A load whose code V8 is slow to
+// optimise has a longer `warmup`.
 import { formatBytes, formatCount, formatSize } from './format.mjs';
 
 const perCpuSecond = (things, format = formatCount) => ({ unit: `${things} per CPU-second`, format });
 const messages = perCpuSecond('messages');
 const throughput = perCpuSecond('bytes', formatBytes);
+
+const waiting = { unit: 'share of a core', format: (share) => `${(100 * share).toFixed(1)}%`, lessIsBetter: true };
 
 const connections = (count) => `${count.toLocaleString('en')} connection${count === 1 ? '' : 's'}`;
 const traffic = ({ conns, bytes }) => `${connections(conns)}, ${formatSize(bytes)}`;
@@ -20,56 +23,60 @@ export const workloads = {
     metric: messages,
     load: { mode: 'echo', conns: 100, bytes: 64 },
     servers: echoServers,
-    targets: { net: 2, bun: 1.05, c: 0.92 },
   },
   lines: {
     describe: ({ depth }) => `readLine and write, ${depth} pipelined`,
     metric: perCpuSecond('lines'),
     load: { mode: 'echo', conns: 50, bytes: 32, depth: 64 },
     servers: { bufduplex: 'lines', net: 'lines', corked: 'lines-corked' },
-    targets: { corked: 1.5 },
   },
   relay: {
     describe: traffic,
     metric: perCpuSecond('round trips'),
     load: { mode: 'echo', conns: 100, bytes: 64, relayed: true },
     servers: { bufduplex: 'relay', net: 'relay', haproxy: 'relay', c: 'relay' },
-    targets: { net: 1.8, haproxy: 1.05 },
   },
   bulk: {
     describe: ({ conns }) => `relay, ${conns} streams, zero-copy ends`,
     metric: throughput,
     load: { mode: 'bulk', conns: 8, relayed: true },
     servers: bulkServers,
-    targets: { net: 4, haproxy: 1 },
   },
   'bulk-send': {
     describe: ({ conns }) => `relay, ${conns} streams, ends that copy`,
     metric: throughput,
     load: { mode: 'bulk-send', conns: 8, relayed: true },
     servers: bulkServers,
-    targets: {},
   },
   'bulk-buffers': {
     describe: ({ conns }) => `fillBuf and reserve, ${conns} streams`,
     metric: throughput,
     load: { mode: 'bulk', conns: 8, relayed: true },
     servers: { bufduplex: 'buffers', net: 'relay' },
-    targets: { net: 1.5 },
   },
   churn: {
     describe: () => 'connect, one line, close',
     metric: perCpuSecond('connections'),
-    load: { mode: 'churn', conns: 32, bytes: 64 },
+    load: { mode: 'churn', conns: 32, bytes: 64, warmup: 3 },
     servers: echoServers,
-    targets: { net: 2 },
+  },
+  tunnel: {
+    describe: () => 'connect, relay one exchange, close',
+    metric: perCpuSecond('tunnels'),
+    load: { mode: 'tunnel', conns: 32, bytes: 64, warmup: 3, relayed: true },
+    servers: { bufduplex: 'relay', net: 'relay', haproxy: 'relay' },
   },
   ws: {
     describe: (load) => `echo through attach, ${traffic(load)}`,
     metric: messages,
     load: { mode: 'websocket', conns: 100, bytes: 64 },
     servers: { bufduplex: 'websocket', net: 'websocket' },
-    targets: { net: 1.15 },
+  },
+  'ws-broadcast': {
+    describe: (load) => `through attach, ${traffic(load)}`,
+    metric: messages,
+    load: { mode: 'broadcast', conns: 1000, bytes: 64, warmup: 2 },
+    servers: { bufduplex: 'broadcast', net: 'broadcast' },
   },
   http: {
     describe: ({ conns }) => `wrk, keep-alive, ${connections(conns)}`,
@@ -77,21 +84,33 @@ export const workloads = {
     load: { mode: 'wrk', conns: 100 },
     servers: { bufduplex: 'http', net: 'http' },
     labels: { net: 'node:http' },
-    targets: { net: 2 },
   },
   latency: {
     describe: ({ bytes }) => traffic({ conns: 1, bytes }),
     metric: { unit: '99th percentile round trip', format: (time) => `${formatCount(time)} µs`, lessIsBetter: true },
     load: { mode: 'latency', bytes: 64 },
     servers: { bufduplex: 'echo', net: 'echo' },
-    targets: { net: 1 },
   },
   idle: {
     describe: ({ conns }) => connections(conns),
     metric: { unit: 'memory per connection', format: formatBytes, lessIsBetter: true },
     load: { mode: 'idle', conns: 10_000, bytes: 64 },
     servers: { bufduplex: 'echo', net: 'echo', bun: 'echo' },
-    targets: { net: 0.4 },
+    maxRounds: 3,
+  },
+  closing: {
+    describe: ({ conns }) => `${connections(conns)} whose peers do not read`,
+    metric: waiting,
+    load: { mode: 'stalled', conns: 10_000 },
+    servers: { bufduplex: 'closing' },
+    maxRounds: 1,
+  },
+  unread: {
+    describe: ({ conns }) => `${connections(conns)} that nobody reads`,
+    metric: waiting,
+    load: { mode: 'stalled', conns: 15_000 },
+    servers: { bufduplex: 'unread' },
+    maxRounds: 1,
   },
 };
 

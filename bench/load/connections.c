@@ -13,7 +13,7 @@ static void start_short_connection(void) {
   watch(fd, EPOLLIN);
   received[fd] = 0;
   send_whole(fd, line);
-  if (shutdown(fd, SHUT_WR)) fail_call("shutdown");
+  if (!settings.sink_port && shutdown(fd, SHUT_WR)) fail_call("shutdown");
 }
 
 static double step_churn(int fd, uint32_t events) {
@@ -31,6 +31,33 @@ void run_churn(void) {
   line = make_lines(settings.bytes, 1);
   for (int i = 0; i < settings.conns; i++) start_short_connection();
   measure(step_churn);
+}
+
+// The far end answers and closes. The line is short enough to arrive whole.
+static double step_tunnel(int fd, uint32_t events) {
+  if (!is_far_end(fd)) return step_churn(fd, events);
+  receive_whole(fd, line);
+  send_whole(fd, line);
+  close(fd);
+  return 0;
+}
+
+void run_tunnel(void) {
+  line = make_lines(settings.bytes, 1);
+  for (int i = 0; i < settings.conns; i++) start_short_connection();
+  measure(step_tunnel);
+}
+
+// No connection reads or writes. The figure is the share of a core that the server spends on waiting, over a time that
+// takes in one look at each default timeout.
+void run_stalled(void) {
+  enum { SETTLING_SECONDS = 1, WAITING_SECONDS = 6 };
+  for (int i = 0; i < settings.conns; i++) dial();
+  for (double before = -1; server_cpu_seconds() - before > 0.2; sleep(SETTLING_SECONDS)) before = server_cpu_seconds();
+  double cpu_before = server_cpu_seconds();
+  sleep(WAITING_SECONDS);
+  double share = (server_cpu_seconds() - cpu_before) / WAITING_SECONDS;
+  report(share, share);
 }
 
 // Each connection echoes one line and stays open. The figure is the growth of the resident set, per connection.

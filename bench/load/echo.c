@@ -101,3 +101,22 @@ void run_websocket(void) {
   reply = make_frame(payload, false);
   run(dial_websocket);
 }
+
+static int speaker;
+
+// The next message is sent when every connection has the last.
+static double step_broadcast(int fd, uint32_t events) {
+  (void)events;
+  receive_whole(fd, reply);
+  if (++round_trips % settings.conns == 0) send_whole(speaker, request);
+  return 1;
+}
+
+void run_broadcast(void) {
+  Message payload = make_lines(settings.bytes, 1);
+  request = make_frame(payload, true);
+  reply = make_frame(payload, false);
+  for (int i = 0; i < settings.conns; i++) watch(speaker = dial_websocket(), EPOLLIN);
+  send_whole(speaker, request);
+  measure(step_broadcast);
+}

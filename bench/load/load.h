@@ -26,7 +26,10 @@ void run_websocket(void);
 void run_bulk(void);
 void run_bulk_send(void);
 void run_churn(void);
+void run_tunnel(void);
+void run_broadcast(void);
 void run_idle(void);
+void run_stalled(void);
 void run_latency(void);
 
 // meter.c

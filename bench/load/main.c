@@ -14,8 +14,9 @@ static const struct {
   const char* name;
   void (*run)(void);
 } modes[] = {
-    {"echo", run_echo},   {"websocket", run_websocket}, {"bulk", run_bulk},       {"bulk-send", run_bulk_send},
-    {"churn", run_churn}, {"idle", run_idle},           {"latency", run_latency},
+    {"echo", run_echo},           {"websocket", run_websocket}, {"bulk", run_bulk},       {"bulk-send", run_bulk_send},
+    {"churn", run_churn},         {"idle", run_idle},           {"latency", run_latency}, {"tunnel", run_tunnel},
+    {"broadcast", run_broadcast}, {"stalled", run_stalled},
 };
 
 static double number(const char* text, double min, double max) {

@@ -45,4 +45,4 @@ long server_resident_bytes(void) {
   return strtol(second_field, NULL, 10) * sysconf(_SC_PAGESIZE);
 }
 
-void report(double figure, double busy) { printf("{\"figure\":%.2f,\"busy\":%.2f}\n", figure, busy); }
+void report(double figure, double busy) { printf("{\"figure\":%.4f,\"busy\":%.2f}\n", figure, busy); }

@@ -2,6 +2,9 @@
 const { connect, relay, serve } = require('bufduplex');
 const { address, greeting, launch, upstream } = require('./launch.cjs');
 
+/** More than the window that a peer offers at first. */
+const tooMuchToTake = Buffer.alloc(160 << 10);
+
 async function echo(conn) {
   for (let view; (view = await conn.fillBuf()).length > 0; conn.consume(view.length)) await conn.write(view);
 }
@@ -42,5 +45,8 @@ launch({
   relay: () => serve(address, forward),
   buffers: () => serve(address, forwardThroughBuffers),
   websocket: () => require('bufduplex/node').attach(require('./websocket.cjs').createWebSocketEcho(), address),
+  broadcast: () => require('bufduplex/node').attach(require('./websocket.cjs').createWebSocketBroadcast(), address),
+  closing: () => serve(address, (conn) => conn.write(tooMuchToTake)),
+  unread: () => serve(address, (conn) => conn.closed),
   http: () => serve(address, require('bufduplex/http').httpHandler(greet)),
 });

@@ -42,5 +42,6 @@ launch({
   'lines-corked': () => serve((socket) => echoLines(socket, { corked: true })),
   relay: () => serve(forward),
   websocket: () => require('./websocket.cjs').createWebSocketEcho().listen(address),
+  broadcast: () => require('./websocket.cjs').createWebSocketBroadcast().listen(address),
   http: () => require('node:http').createServer(greet).listen(address),
 });

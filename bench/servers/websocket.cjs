@@ -1,12 +1,17 @@
 const http = require('node:http');
 const { WebSocketServer } = require('ws');
 
-/** An HTTP server, not yet listening, on which `ws` echoes every message. */
-exports.createWebSocketEcho = () => {
+/** An HTTP server, not yet listening, on which `ws` sends every message to those that `recipients` names. */
+function createWebSocketServer(recipients) {
   const server = http.createServer();
-  new WebSocketServer({ server }).on('connection', (socket) => {
+  const sockets = new WebSocketServer({ server }).on('connection', (socket) => {
+    const to = recipients(socket, sockets.clients);
     socket.on('error', () => socket.terminate());
-    socket.on('message', (data, binary) => socket.send(data, { binary }));
+    socket.on('message', (data, binary) => to.forEach((each) => each.send(data, { binary })));
   });
   return server;
-};
+}
+
+exports.createWebSocketEcho = () => createWebSocketServer((sender) => [sender]);
+
+exports.createWebSocketBroadcast = () => createWebSocketServer((_sender, all) => all);

@@ -185,7 +185,7 @@ class TransportDriver implements Driver, ReadObserver {
   }
 
   private whileSending<Result>(call: () => Promise<Result>): Promise<Result> {
-    const settled = (): void => void this.callsUnderWay--;
+    const settled = (): number => this.callsUnderWay--;
     this.callsUnderWay++;
     const result = Promise.resolve(attempt(call));
     result.then(settled, settled);
