@@ -52,8 +52,8 @@ export class Rig {
     return start(this.#cores.load, ['perf', 'record', '-q', '-g', '-p', pid, '-o', join(this.#options.perf, file)]);
   }
 
-  async #runLoad({ port, sinkPort, pid }, { mode, conns = 1, bytes = 1, depth = 1 }) {
-    const { warmup, seconds } = this.#options;
+  async #runLoad({ port, sinkPort, pid }, { mode, conns = 1, bytes = 1, depth = 1, warmup = this.#options.warmup }) {
+    const { seconds } = this.#options;
     const command = [this.#programs.load, mode, port, pid, sinkPort, conns, bytes, depth, warmup, seconds];
     return JSON.parse(await start(this.#cores.load, command).output);
   }
