@@ -57,6 +57,7 @@ export class HttpConnection implements AsyncDisposable {
   private current: Exchange | undefined;
   /** Set while a request waits for `current` to end. */
   private free: Deferred<undefined> | undefined;
+  private referenced = true;
   private holder: ConnectionHolder | undefined;
   /** The read that waits while the connection is parked. The next response takes it over. */
   private idleRead: Promise<boolean> | undefined;
@@ -134,7 +135,7 @@ export class HttpConnection implements AsyncDisposable {
     this.holder?.onFree(this, exchange);
   }
 
-  /** @internal Leaves the connection idle for up to `time`, during which it does not keep the process alive. */
+  /** @internal Leaves the connection idle for up to `time`. */
   park(time: number): void {
     this.wire.limitReads(time);
     const read = (this.idleRead = this.wire.readHead());
@@ -142,7 +143,6 @@ export class HttpConnection implements AsyncDisposable {
       if (this.idleRead === read) this.holder?.onUnfit(this);
     };
     read.then(check, check);
-    this.setRef(false);
   }
 
   /** @internal Returns whether the connection can carry a request. */
@@ -153,11 +153,14 @@ export class HttpConnection implements AsyncDisposable {
     return true;
   }
 
-  /** Whether the connection keeps the process alive, where the transport has a say in that. */
-  private setRef(keepsAlive: boolean): void {
+  /** @internal Whether the connection keeps the process alive, where the transport has a say. Returns if that is news. */
+  setRef(keepsAlive: boolean): boolean {
+    if (keepsAlive === this.referenced) return false;
+    this.referenced = keepsAlive;
     const transport = this.wire.conn.inner as { ref?(): unknown; unref?(): unknown };
     if (keepsAlive) transport.ref?.();
     else transport.unref?.();
+    return true;
   }
 
   private checkReady(): void {

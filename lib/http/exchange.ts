@@ -202,7 +202,7 @@ export class Exchange implements BodyOwner {
       this.startHeadTimeout();
       return undefined;
     }
-    const head = parseResponseHead(section);
+    const head = parseResponseHead(section, this.wire.scanner.ascii);
     if (head.status >= 200 || head.status === 101) return head;
     if (head.status === 100) this.permitBody();
     if (this.upload.state === 'sending' && this.permission === undefined) this.wire.unlimitReads();

@@ -1,6 +1,10 @@
+import { isIP } from 'node:net';
+
 import type { Address } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
-import type { HttpHeaders } from './headers';
+import { isNamed, type HttpHeaders } from './headers';
+import type { HttpRequest } from './incoming';
+import { authorityOf, trimmed } from './syntax';
 
 /** What a proxy knows of a client at first hand. */
 export interface ClientFacts {
@@ -19,6 +23,9 @@ interface Described {
 /** CGI and its descendants read an underscore as a hyphen. */
 const CLAIM = /^(?:x[-_]forwarded[-_]|x[-_]real[-_]ip$|forwarded$)/i;
 
+/** These would carry further requests to the upstream, out of the proxy's sight. */
+const CARRIES_HTTP = /^(?:h2c?|http|tls)(?:\/|$)/i;
+
 const known = new WeakMap<BufDuplexer, ClientFacts>();
 
 export function factsOf(conn: BufDuplexer): ClientFacts {
@@ -30,7 +37,8 @@ export function factsOf(conn: BufDuplexer): ClientFacts {
 function describe(conn: BufDuplexer): ClientFacts {
   const inner = conn.inner as Described;
   if (inner.under !== undefined) return { address: describe(inner.under).address, protocol: 'https' };
-  const address = inner.remoteAddress?.host?.replace(/^::ffff:(?=\d+\.)/i, '');
+  const host = inner.remoteAddress?.host ?? '';
+  const address = isIP(host) === 0 ? undefined : host.replace(/^::ffff:(?=\d+\.)/i, '');
   return { address, protocol: inner.encrypted === true ? 'https' : 'http' };
 }
 
@@ -40,12 +48,39 @@ export function isForwardingField(name: string): boolean {
 }
 
 /** Adds this hop to whatever a trusted proxy before it has said. `host` is the one that the client asked for. */
-export function addForwardingFields(headers: HttpHeaders, client: ClientFacts, host: string | undefined): void {
+function addForwardingFields(headers: HttpHeaders, client: ClientFacts, host: string | undefined): void {
   const { address, protocol } = client;
   const earlier = headers.joined('x-forwarded-for');
   // The last entry is the one that the upstream believes, so it must never be the client's own.
   if (earlier !== undefined) headers.set('X-Forwarded-For', `${earlier}, ${address ?? 'unknown'}`);
-  else if (address !== undefined) headers.append('X-Forwarded-For', address);
+  else if (address !== undefined) headers.add('X-Forwarded-For', address);
   if (headers.joined('x-forwarded-proto') === undefined) headers.add('X-Forwarded-Proto', protocol);
   if (headers.joined('x-forwarded-host') === undefined && host) headers.add('X-Forwarded-Host', host);
+}
+
+function offerUpgrade(request: HttpRequest, headers: HttpHeaders): void {
+  const protocols = (request.headers.get('upgrade') ?? '').split(',').map((protocol) => trimmed(protocol));
+  const passed = protocols.filter((protocol) => protocol !== '' && !CARRIES_HTTP.test(protocol));
+  if (passed.length > 0) headers.append('Upgrade', passed.join(', ')).append('Connection', 'Upgrade');
+}
+
+/** The fields that a proxy sends on for `request`. Without `preserveHost`, or a Host to preserve, `ownHost` is sent. */
+export function forwardedHeaders(
+  request: HttpRequest,
+  client: ClientFacts,
+  { trusted, preserveHost, ownHost }: { trusted: boolean; preserveHost: boolean; ownHost: string },
+): HttpHeaders {
+  const { method, target, version } = request;
+  // An absolute target overrides Host (RFC 9112 section 3.2.2).
+  const host = (target[0] === '/' ? undefined : authorityOf(method, target)) ?? request.headers.joined('host');
+  const isHopByHop = request.headers.hopByHop();
+  const headers = request.headers.without(
+    (name) => isNamed(name, 'host') || isHopByHop(name) || (!trusted && isForwardingField(name)),
+    preserveHost && host ? host : ownHost,
+  );
+  headers.add('Via', version === '1.1' ? '1.1 bufduplex' : '1.0 bufduplex');
+  if (version === '1.0') headers.delete('expect');
+  addForwardingFields(headers, client, host);
+  if (request.wantsUpgrade) offerUpgrade(request, headers);
+  return headers;
 }

@@ -44,8 +44,8 @@ function badFieldLine(line: string): Error {
   return malformed(`${show(name)} is not a header name`);
 }
 
-/** Parses the lines from `offset` on. Here and below, `section` comes from a `SectionScanner`. */
-function parseFields(section: string, offset: number): HttpHeaders {
+/** Parses the lines from `offset` on. Here and below, `section` and `ascii` come from a `SectionScanner`. */
+function parseFields(section: string, offset: number, ascii: boolean): HttpHeaders {
   const fields: string[] = [];
   for (let start = offset; start < section.length;) {
     const end = section.indexOf('\r', start);
@@ -55,7 +55,7 @@ function parseFields(section: string, offset: number): HttpHeaders {
     fields.push(name, trimmed(section, colon + 1, end));
     start = end + 2;
   }
-  return HttpHeaders.received(fields);
+  return HttpHeaders.received(fields, ascii);
 }
 
 /** The name of a field that must not be a trailer, since it could be taken to frame or route the message. */
@@ -64,13 +64,13 @@ export function forbiddenTrailer(trailers: HttpHeaders): string | undefined {
 }
 
 export function parseTrailers(section: string): HttpHeaders {
-  const trailers = parseFields(section, 0);
+  const trailers = parseFields(section, 0, false);
   const forbidden = forbiddenTrailer(trailers);
   if (forbidden !== undefined) throw malformed(`${forbidden} must not be a trailer`);
   return trailers;
 }
 
-export function parseRequestHead(section: string): RequestHead {
+export function parseRequestHead(section: string, ascii: boolean): RequestHead {
   const end = section.indexOf('\r');
   const first = section.indexOf(' ');
   const second = section.indexOf(' ', first + 1);
@@ -81,7 +81,7 @@ export function parseRequestHead(section: string): RequestHead {
   const version = parseVersion(section.slice(second + 1, end));
   const target = section.slice(first + 1, second);
   if (!isTarget(method, target)) throw malformed(`${show(target)} is not a valid target for ${method}`);
-  const headers = parseFields(section, end + 2);
+  const headers = parseFields(section, end + 2, ascii);
   const host = headers.joined('host');
   if (host === undefined) {
     if (version === '1.1') throw malformed('The Host header is missing');
@@ -93,22 +93,27 @@ export function parseRequestHead(section: string): RequestHead {
 }
 
 /** RFC 9112 section 5.2: a client reads a fold as a space. One straight after the status line continues no field. */
-function parseFoldedFields(section: string, offset: number): HttpHeaders {
+function parseFoldedFields(section: string, offset: number, ascii: boolean): HttpHeaders {
   try {
-    return parseFields(section, offset);
+    return parseFields(section, offset, ascii);
   } catch {
-    return parseFields(section.slice(offset).replace(/\r\n[ \t]+/g, ' '), 0);
+    return parseFields(section.slice(offset).replace(/\r\n[ \t]+/g, ' '), 0, ascii);
   }
 }
 
-export function parseResponseHead(section: string): ResponseHead {
+export function parseResponseHead(section: string, ascii: boolean): ResponseHead {
   if (section.startsWith(USUAL_STATUS_LINE)) {
-    return { status: 200, reason: 'OK', version: '1.1', headers: parseFoldedFields(section, USUAL_STATUS_LINE.length) };
+    return {
+      status: 200,
+      reason: 'OK',
+      version: '1.1',
+      headers: parseFoldedFields(section, USUAL_STATUS_LINE.length, ascii),
+    };
   }
   const line = section.slice(0, section.indexOf('\r'));
   const [, version, status, reason = ''] = STATUS_LINE.exec(line) ?? [];
   if (version === undefined) throw malformed(`${show(line)} is not a status line`);
-  const headers = parseFoldedFields(section, line.length + 2);
+  const headers = parseFoldedFields(section, line.length + 2, ascii);
   return { status: Number(status), reason, version: parseVersion(version), headers };
 }
 

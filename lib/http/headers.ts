@@ -11,7 +11,6 @@ export type HeaderValue = string | number | readonly (string | number)[] | undef
 /** Fields by name, or as pairs of name and value. */
 export type HeadersInit = Readonly<Record<string, HeaderValue>> | Iterable<readonly [string, HeaderValue]>;
 
-const DIGITS = /^\d+$/;
 const HOP_BY_HOP = [
   'connection',
   'keep-alive',
@@ -23,12 +22,16 @@ const HOP_BY_HOP = [
   'upgrade',
 ];
 
+const HOP_BY_HOP_LENGTHS = Uint8Array.from({ length: 64 }, (_none, length) =>
+  Number(HOP_BY_HOP.some((name) => name.length === length)),
+);
+
 export const headersRule: Rule = (value, name) => {
   if (typeof value !== 'object' || value === null) throw mustBe(name, 'an object, or pairs of name and value', value);
 };
 
-/** Compares without making a copy of `name` in lower case. */
-function isNamed(name: string, lowerCase: string): boolean {
+/** @internal Compares without making a copy of `name` in lower case. */
+export function isNamed(name: string, lowerCase: string): boolean {
   if (name.length !== lowerCase.length) return false;
   for (let at = 0; at < name.length; at++) {
     const code = name.charCodeAt(at);
@@ -37,9 +40,26 @@ function isNamed(name: string, lowerCase: string): boolean {
   return true;
 }
 
+function parseLength(text: string): number | undefined {
+  let length = 0;
+  for (let at = 0; at < text.length; at++) {
+    const digit = text.charCodeAt(at) - 0x30;
+    if (digit < 0 || digit > 9) return undefined;
+    length = 10 * length + digit;
+  }
+  return text !== '' && length <= Number.MAX_SAFE_INTEGER ? length : undefined;
+}
+
+function parseRepeatedLength(value: string): number {
+  const [first = '', ...others] = membersOf(value);
+  if (others.some((other) => other !== first)) throw malformed(`The Content-Length values differ: ${show(value)}`);
+  const length = parseLength(first);
+  if (length === undefined) throw malformed(`Content-Length is not a valid length: ${show(value)}`);
+  return length;
+}
+
 function isHopByHop(name: string): boolean {
-  for (const hop of HOP_BY_HOP) if (isNamed(name, hop)) return true;
-  return false;
+  return HOP_BY_HOP_LENGTHS[name.length] === 1 && HOP_BY_HOP.some((hop) => isNamed(name, hop));
 }
 
 function keyOf(name: unknown): string {
@@ -81,10 +101,10 @@ export class HttpHeaders implements Iterable<[string, string]> {
   }
 
   /** @internal Takes names and values in turn that the parser has checked. */
-  static received(fields: string[]): HttpHeaders {
+  static received(fields: string[], ascii: boolean): HttpHeaders {
     const headers = new HttpHeaders();
     headers.fields = fields;
-    headers.ascii = false;
+    headers.ascii = ascii;
     return headers;
   }
 
@@ -97,11 +117,7 @@ export class HttpHeaders implements Iterable<[string, string]> {
   get contentLength(): number | undefined {
     const value = this.joined('content-length');
     if (value === undefined) return undefined;
-    if (DIGITS.test(value) && value.length < 16) return Number(value);
-    const [first = '', ...others] = membersOf(value);
-    if (others.some((other) => other !== first)) throw malformed(`The Content-Length values differ: ${show(value)}`);
-    if (DIGITS.test(first) && Number.isSafeInteger(Number(first))) return Number(first);
-    throw malformed(`Content-Length is not a valid length: ${show(value)}`);
+    return parseLength(value) ?? parseRepeatedLength(value);
   }
 
   /** The content codings, in the order in which they were applied. */
@@ -183,9 +199,7 @@ export class HttpHeaders implements Iterable<[string, string]> {
 
   /** A copy for a proxy to pass on: without the fields that concern one connection, or that Connection names. */
   endToEnd(): HttpHeaders {
-    const connection = this.joined('connection');
-    const named = connection === undefined || connection === 'keep-alive' ? undefined : new Set(membersOf(connection));
-    return this.without((name) => isHopByHop(name) || named?.has(name.toLowerCase()) === true);
+    return this.without(this.hopByHop());
   }
 
   *[Symbol.iterator](): IterableIterator<[string, string]> {
@@ -233,15 +247,19 @@ export class HttpHeaders implements Iterable<[string, string]> {
     this.fields.push(name, value);
   }
 
-  /** @internal Like `add`, but ahead of all other fields. */
-  addFirst(name: string, value: string): void {
-    this.fields.unshift(name, value);
+  /** @internal Tells the names of the fields that `endToEnd` leaves out. */
+  hopByHop(): (name: string) => boolean {
+    const connection = this.joined('connection');
+    if (connection === undefined || connection === 'keep-alive') return isHopByHop;
+    const named = new Set(membersOf(connection));
+    return (name) => isHopByHop(name) || named.has(name.toLowerCase());
   }
 
-  /** @internal A copy without the fields whose names match. */
-  without(matches: (name: string) => boolean): HttpHeaders {
+  /** @internal A copy without the fields whose names match. A `host`, which is valid, becomes its first field. */
+  without(matches: (name: string) => boolean, host?: string): HttpHeaders {
     const { fields } = this;
     const copy = new HttpHeaders();
+    if (host !== undefined) copy.add('Host', host);
     copy.ascii = this.ascii;
     for (let at = 0; at < fields.length; at += 2) {
       if (!matches(fields[at] as string)) copy.fields.push(fields[at] as string, fields[at + 1] as string);

@@ -42,8 +42,8 @@ export class OriginPool implements ConnectionHolder {
   async request(request: OutgoingRequest, options: ExchangeOptions | undefined): Promise<Answer> {
     let hasPlace = false;
     try {
-      const turn = this.lock.run(() => this.takePlace(), options?.signal);
-      if (turn !== RESOLVED) await turn;
+      if (this.lock.isFree) void this.takePlace();
+      else await this.lock.run(() => this.takePlace(), options?.signal);
       hasPlace = true;
       this.checkWanted(options?.signal);
       const reused = this.takeIdle();
@@ -110,6 +110,9 @@ export class OriginPool implements ConnectionHolder {
 
   private leavePlace(): void {
     if (this.placesTaken-- >= this.settings.maxConnections) this.lock.release();
+    if (this.placesTaken > 0) return;
+    // While any request is under way the process lives anyway. Those parked since the last such time are on top.
+    for (let at = this.idle.length - 1; at >= 0 && this.idle[at]?.setRef(false) === true;) at--;
     this.checkEmpty();
   }
 

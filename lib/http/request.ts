@@ -23,6 +23,13 @@ export interface OutgoingRequest {
 const requestRules: Rules<HttpRequestInit> = { method: ofType('string'), target: ofType('string'), ...messageRules };
 const METHODS_WITH_CONTENT = new Set(['POST', 'PUT', 'PATCH']);
 
+export function checkRequestLine(method: string, target: string): void {
+  if (!isToken(method)) throw mustBe('The method', 'a token', method);
+  if (isTarget(method, target)) return;
+  const form = method === 'CONNECT' ? 'host:port' : 'a path or an absolute URL';
+  throw mustBe('The target', `${form}, with spaces, CR, LF, NUL and all but visible ASCII percent-encoded`, target);
+}
+
 /** `defaults` give the target, and the host if neither the headers nor the target name one. */
 export function prepareRequest(
   init: HttpRequestInit = {},
@@ -31,16 +38,12 @@ export function prepareRequest(
 ): OutgoingRequest {
   checkOptions(init, requestRules);
   const { method = 'GET', target = defaults.target } = init;
-  if (!isToken(method)) throw mustBe('The method', 'a token', method);
-  if (!isTarget(method, target)) {
-    const form = method === 'CONNECT' ? 'host:port' : 'a path or an absolute URL';
-    throw mustBe('The target', `${form}, with spaces, CR, LF, NUL and all but visible ASCII percent-encoded`, target);
-  }
-  const headers = new HttpHeaders(init.headers);
-  const host = headers.joined('host') ?? authorityOf(method, target) ?? defaults.host;
+  checkRequestLine(method, target);
+  const given = new HttpHeaders(init.headers);
+  const host = given.joined('host') ?? authorityOf(method, target) ?? defaults.host;
   if (host === undefined) throw typeError('The request needs a Host header, or the connection a "host" option');
   if (!isHost(host)) throw typeError(`The request needs one valid Host, not ${show(host)}`);
-  if (!headers.has('host')) headers.addFirst('Host', host);
+  const headers = given.has('host') ? given : given.without(() => false, host);
   if (headers.has('upgrade') && !headers.list('connection').includes('upgrade')) {
     headers.append('Connection', 'Upgrade');
   }

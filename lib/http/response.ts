@@ -94,7 +94,16 @@ export function prepareResponse(
   codings: Codings,
 ): OutgoingResponse {
   checkOptions(init, responseRules);
-  const head = headOf(init, init.status ?? 200);
+  return frameResponse(headOf(init, init.status ?? 200), init, request, codings);
+}
+
+/** `head` has been checked, and its headers are completed here. */
+export function frameResponse(
+  head: ResponseHead,
+  init: MessageInit,
+  request: RequestHead | undefined,
+  codings: Codings,
+): OutgoingResponse {
   const { status, headers } = head;
   if (request?.method === 'CONNECT' && status < 300) throw typeError('To accept a CONNECT request, call upgrade()');
   if (statusForbidsBody(status) && !isEmpty(init.body)) throw typeError(`A ${status} response cannot have a body`);

@@ -1,6 +1,7 @@
 import type { URL } from 'node:url';
 
-import { attempt, type WaitOptions } from '../cancel';
+import { EMPTY } from '../bytes/ring';
+import { attempt, RESOLVED, type WaitOptions } from '../cancel';
 import { codedError, codeOf, ignore } from '../errors';
 import { relay } from '../relay/relay';
 import { connect } from '../socket/connect';
@@ -8,16 +9,15 @@ import { checkOptions, mustBe, ofType, show, type Rules } from '../validate';
 import { HttpBody } from './body';
 import { isClientsFault } from './errors';
 import type { Answer, Exchange } from './exchange';
-import { addForwardingFields, factsOf, isForwardingField, type ClientFacts } from './forwarded';
+import { factsOf, forwardedHeaders, isForwardingField, type ClientFacts } from './forwarded';
 import type { RequestHandler } from './handler';
 import type { ResponseHead } from './head';
 import type { HttpHeaders } from './headers';
 import type { HttpRequest } from './incoming';
 import { HttpConnectionPool, poolRules, type HttpPoolOptions } from './pool';
-import { frameRequest, prepareRequest, type OutgoingRequest } from './request';
-import { plainResponse, usualReason, type HttpResponseInit } from './response';
+import { checkRequestLine, frameRequest, prepareRequest, type OutgoingRequest } from './request';
+import { plainResponse, usualReason } from './response';
 import type { HttpServerConnection } from './server';
-import { authorityOf } from './syntax';
 import { parseUpstream, targetFor, type Upstream } from './upstream';
 
 /** The head of a request on its way to the upstream, to be edited in place. */
@@ -53,7 +53,7 @@ export interface ReverseProxyOptions extends Omit<HttpPoolOptions, 'connect'> {
   onError?: ((error: unknown, request: HttpRequest) => unknown) | undefined;
 }
 
-/** A request handler with a pool of its own, whose idle connections do not keep the process alive. */
+/** A request handler that responds by itself. It has a pool, whose idle connections do not keep the process alive. */
 export interface ReverseProxy extends RequestHandler, AsyncDisposable {
   /** Closes the pool, and is cancelled as that is. Requests under way fail. */
   close(options?: WaitOptions): Promise<void>;
@@ -71,17 +71,8 @@ const proxyRules: Rules<ReverseProxyOptions> = {
   onError: ofType('function'),
 };
 
-/** These would carry further requests to the upstream, out of the proxy's sight. */
-const CARRIES_HTTP = /^(?:h2c?|http|tls)(?:\/|$)/;
-
 function warn(error: unknown): void {
   process.emitWarning(error instanceof Error ? error : `The upstream failed with ${show(error)}`);
-}
-
-function offerUpgrade(request: HttpRequest, headers: HttpHeaders): void {
-  const protocols = (request.headers.get('upgrade') ?? '').split(/[ \t]*,[ \t]*/);
-  const passed = protocols.filter((protocol) => protocol !== '' && !CARRIES_HTTP.test(protocol.toLowerCase()));
-  if (passed.length > 0) headers.append('Upgrade', passed.join(', ')).append('Connection', 'Upgrade');
 }
 
 /** The client gets its `100 Continue` when its body is first read. If it has gone, the final response finds out. */
@@ -89,24 +80,11 @@ function passOnInformational(client: HttpServerConnection, { status, reason, hea
   if (status !== 100) client.inform({ status, reason, headers: headers.endToEnd() }).catch(ignore);
 }
 
-function isHostField(name: string): boolean {
-  return name.length === 4 && name.toLowerCase() === 'host';
-}
-
-function isHostOrClaim(name: string): boolean {
-  return isHostField(name) || isForwardingField(name);
-}
-
-/** Lets `hook` edit the head of `response`, and not its body. */
-async function edit(
-  response: HttpResponseInit & ForwardedResponse,
-  hook: (head: ForwardedResponse) => unknown,
-): Promise<void> {
-  const { status, reason, headers } = response;
-  const head = { status, reason, headers };
-  await hook(head);
-  response.status = head.status;
-  response.reason = head.status !== status && head.reason === reason ? usualReason(head.status) : head.reason;
+async function edited(head: ResponseHead, hook: (head: ForwardedResponse) => unknown): Promise<ForwardedResponse> {
+  const draft = { status: head.status, reason: head.reason, headers: head.headers };
+  await hook(draft);
+  const { status, reason, headers } = draft;
+  return { status, headers, reason: status !== head.status && reason === head.reason ? usualReason(status) : reason };
 }
 
 async function tunnel(exchange: Exchange, client: HttpServerConnection, head: ForwardedResponse): Promise<void> {
@@ -115,6 +93,11 @@ async function tunnel(exchange: Exchange, client: HttpServerConnection, head: Fo
   const far = exchange.takeTunnel();
   if (far === undefined) near.abort();
   else await relay(near, far);
+}
+
+async function refuse(client: HttpServerConnection, status: number): Promise<undefined> {
+  await client.respond(plainResponse(status));
+  return undefined;
 }
 
 class Forwarder {
@@ -141,21 +124,23 @@ class Forwarder {
     });
   }
 
-  async handle(request: HttpRequest, client: HttpServerConnection): Promise<HttpResponseInit | undefined> {
-    if (request.method === 'CONNECT') return plainResponse(501);
+  async handle(request: HttpRequest, client: HttpServerConnection): Promise<undefined> {
+    if (request.method === 'CONNECT') return refuse(client, 501);
     const { pool, editRequest, editResponse } = this;
     const upstream = typeof this.upstream === 'function' ? parseUpstream(await this.upstream(request)) : this.upstream;
     const facts = factsOf(client.wire.conn);
-    // Anything but `true`, such as the promise of an async function, trusts nobody.
-    const trusted =
-      (typeof this.trustProxy === 'function' ? (this.trustProxy(facts.address) as unknown) : this.trustProxy) === true;
-    const asked = this.headFor(request, upstream, facts, trusted);
+    const trusted = this.trusts(facts);
+    const asked: ForwardedRequest = {
+      method: request.method,
+      target: targetFor(upstream, request.target),
+      headers: forwardedHeaders(request, facts, { trusted, preserveHost: this.preserveHost, ownHost: upstream.host }),
+    };
     if (editRequest !== undefined) await editRequest(asked, request);
     pool.checkOpen();
     const outgoing = this.frame(asked, request, upstream, trusted);
 
     let answer: Answer;
-    let body: HttpBody | Buffer;
+    let body: HttpBody | Buffer | undefined;
     try {
       answer = await pool.poolFor(upstream.origin).request(outgoing, {
         signal: client.departure,
@@ -164,22 +149,25 @@ class Forwarder {
       });
       const { exchange, head } = answer;
       body = exchange.takeBody() ?? new HttpBody(exchange.wire, head.headers, await exchange.openBody());
+      // An empty body may stand for one that is only described, as after HEAD.
+      if (body === EMPTY) body = undefined;
     } catch (error) {
       if (isClientsFault(error) || client.wire.released) throw error;
       this.report(error, request);
-      return plainResponse(codeOf(error) === 'ETIMEDOUT' ? 504 : 502);
+      return refuse(client, codeOf(error) === 'ETIMEDOUT' ? 504 : 502);
     }
 
-    const { exchange, head } = answer;
-    if (exchange.upload.state !== 'sent' && head.status < 300) this.reportCutUpload(exchange, request);
-    const response = { status: head.status, reason: head.reason, headers: head.headers.endToEnd(), body };
+    const { exchange } = answer;
+    const { status, reason, headers } = answer.head;
+    if (exchange.upload.state !== 'sent' && status < 300) this.reportCutUpload(exchange, request);
     try {
-      if (head.status === 101) response.headers.set('Upgrade', head.headers.get('upgrade'));
-      if (editResponse !== undefined) await edit(response, (edited) => editResponse(edited, request));
-      if (head.status === 101) await tunnel(exchange, client, response);
-      else if (body instanceof HttpBody) await client.respond(response);
-      // An empty body may stand for one that is only described, as after HEAD.
-      else return body.length > 0 ? response : { ...response, body: undefined };
+      const head: ResponseHead = { status, reason, version: '1.1', headers: headers.endToEnd() };
+      if (status === 101) head.headers.set('Upgrade', headers.get('upgrade'));
+      const draft = editResponse && (await edited(head, (response) => editResponse(response, request)));
+      let sent: Promise<void>;
+      if (status === 101) sent = tunnel(exchange, client, draft ?? head);
+      else sent = draft === undefined ? client.passOn(head, body) : client.respond({ ...draft, body });
+      if (sent !== RESOLVED) await sent;
     } catch (error) {
       if (!exchange.blamesServerFor(error)) throw error;
       this.report(error, request);
@@ -189,17 +177,10 @@ class Forwarder {
     return undefined;
   }
 
-  private headFor(request: HttpRequest, upstream: Upstream, facts: ClientFacts, trusted: boolean): ForwardedRequest {
-    const { method, target, version } = request;
-    // An absolute target overrides Host (RFC 9112 section 3.2.2).
-    const host = (target[0] === '/' ? undefined : authorityOf(method, target)) ?? request.headers.joined('host');
-    const headers = request.headers.endToEnd().without(trusted ? isHostField : isHostOrClaim);
-    headers.addFirst('Host', this.preserveHost && host ? host : upstream.host);
-    headers.add('Via', version === '1.1' ? '1.1 bufduplex' : '1.0 bufduplex');
-    if (version === '1.0') headers.delete('expect');
-    addForwardingFields(headers, facts, host);
-    if (request.wantsUpgrade) offerUpgrade(request, headers);
-    return { method, target: targetFor(upstream, target), headers };
+  /** Anything but `true`, such as the promise of an async function, trusts nobody. */
+  private trusts({ address }: ClientFacts): boolean {
+    const verdict: unknown = typeof this.trustProxy === 'function' ? this.trustProxy(address) : this.trustProxy;
+    return verdict === true;
   }
 
   private frame(head: ForwardedRequest, request: HttpRequest, upstream: Upstream, trusted: boolean): OutgoingRequest {
@@ -208,10 +189,12 @@ class Forwarder {
     const checksTrailers = !trusted && request.headers.joined('transfer-encoding') !== undefined;
     const trailers = checksTrailers ? () => body.trailers.without(isForwardingField) : undefined;
     const { codings } = this.pool;
-    if (this.editRequest === undefined) {
-      return frameRequest({ method, target, version: '1.1', headers }, { body, trailers }, codings);
+    if (this.editRequest !== undefined) {
+      return prepareRequest({ method, target, headers, body, trailers }, { host: upstream.host, target }, codings);
     }
-    return prepareRequest({ method, target, headers, body, trailers }, { host: upstream.host, target }, codings);
+    // A handler may have passed on an altered copy of its request.
+    checkRequestLine(method, target);
+    return frameRequest({ method, target, version: '1.1', headers }, { body, trailers }, codings);
   }
 
   /** The client has been told of a success, so only the operator can learn that its upload did not arrive. */

@@ -13,6 +13,8 @@ const DELETE = 0x7f;
  * byte once, and copies only a section that is spread over several pieces.
  */
 export class SectionScanner {
+  /** Whether everything that it has been given was ASCII. */
+  ascii = true;
   private text: string | undefined;
   private kept: Buffer = EMPTY;
   private keptLength = 0;
@@ -41,13 +43,17 @@ export class SectionScanner {
     let start = offset;
     for (let at = offset; at < stop; at++) {
       const byte = bytes[at] as number;
-      if (afterCr) {
+      if (byte >= SPACE && byte < DELETE && !afterCr) {
+        lineIsEmpty = false;
+        begun = true;
+      } else if (afterCr) {
         if (byte !== LF) throw malformed(`The ${this.kind} has a CR without an LF`);
         if (lineIsEmpty && (begun || this.kind !== 'head')) return this.complete(bytes, start, at + 1);
         if (!begun) start = at + 1;
         afterCr = false;
         lineIsEmpty = true;
-      } else if ((byte >= SPACE && byte !== DELETE) || byte === TAB) {
+      } else if (byte > DELETE || byte === TAB) {
+        this.ascii &&= byte === TAB;
         lineIsEmpty = false;
         begun = true;
       } else if (byte === CR) {

@@ -12,6 +12,7 @@ import type { Outgoing } from './outgoing';
 import {
   encodeHead,
   errorResponse,
+  frameResponse,
   prepareBareHead,
   prepareResponse,
   type HttpHeadInit,
@@ -129,7 +130,7 @@ export class HttpServerConnection implements AsyncDisposable {
         }
         wire.unlimitReads();
         this.fresh = false;
-        const incoming = (this.incoming = new Incoming(this, parseRequestHead(section)));
+        const incoming = (this.incoming = new Incoming(this, parseRequestHead(section, wire.scanner.ascii)));
         publish(serverRequests, wire.conn, incoming.head);
         const framing = incoming.check();
         if (framing !== 0) await incoming.borrowInput(framing);
@@ -160,6 +161,12 @@ export class HttpServerConnection implements AsyncDisposable {
     } catch (error) {
       return Promise.reject(error);
     }
+  }
+
+  /** @internal `respond`, for a head that the parser has checked. It may throw. */
+  passOn(head: ResponseHead, body: HttpResponseInit['body']): Promise<void> {
+    const incoming = this.unanswered();
+    return this.transmit(incoming, frameResponse(head, { body }, incoming.head, this.wire.settings.codings));
   }
 
   /**
@@ -264,8 +271,10 @@ export class HttpServerConnection implements AsyncDisposable {
 
   /** Throws, and changes nothing, if the response cannot be sent. */
   private send(incoming: Incoming | undefined, init: HttpResponseInit | undefined): Promise<void> {
-    const { wire } = this;
-    const response = prepareResponse(init, incoming?.head, wire.settings.codings);
+    return this.transmit(incoming, prepareResponse(init, incoming?.head, this.wire.settings.codings));
+  }
+
+  private transmit(incoming: Incoming | undefined, response: OutgoingResponse): Promise<void> {
     const { head, message } = response;
     this.incoming = undefined;
     if (incoming !== undefined && message.chunks !== undefined) {
@@ -273,7 +282,7 @@ export class HttpServerConnection implements AsyncDisposable {
     }
     const keep = this.announce(incoming, head, message);
     // Input is skipped or discarded during the write, for a client that reads nothing until it has sent everything.
-    const written = wire.writeMessage(encodeHead(head), message.content);
+    const written = this.wire.writeMessage(encodeHead(head), message.content);
     if (incoming === undefined) return this.close();
     incoming.onAnswered();
     return this.conclude(incoming, response, keep) ?? written;

@@ -35,7 +35,7 @@ export function parse(pieces, method = undefined, limit = 65536) {
           input = input.subarray(scanner.scan(input, 0));
           const section = scanner.take();
           if (section === undefined) continue;
-          head = method ? parseResponseHead(section) : parseRequestHead(section);
+          head = method ? parseResponseHead(section, scanner.ascii) : parseRequestHead(section, scanner.ascii);
           deframer = new Deframer(method ? responseFraming(head, method) : requestFraming(head), limit);
           body = '';
         }
