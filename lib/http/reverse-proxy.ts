@@ -2,9 +2,9 @@ import type { URL } from 'node:url';
 
 import { EMPTY } from '../bytes/ring';
 import { attempt, RESOLVED, type WaitOptions } from '../cancel';
-import { codedError, codeOf, ignore } from '../errors';
+import { codedError, codeOf, ignore, typeError } from '../errors';
 import { relay } from '../relay/relay';
-import { connect } from '../socket/connect';
+import { checkTlsOptions, type TlsOptions } from '../tls/policy';
 import { checkOptions, mustBe, ofType, show, type Rules } from '../validate';
 import { HttpBody } from './body';
 import { isClientsFault } from './errors';
@@ -18,7 +18,7 @@ import { HttpConnectionPool, poolRules, type HttpPoolOptions } from './pool';
 import { checkRequestLine, frameRequest, prepareRequest, type OutgoingRequest } from './request';
 import { plainResponse, usualReason } from './response';
 import type { HttpServerConnection } from './server';
-import { parseUpstream, targetFor, type Upstream } from './upstream';
+import { connector, parseUpstream, targetFor, type Upstream } from './upstream';
 
 /** The head of a request on its way to the upstream, to be edited in place. */
 export interface ForwardedRequest {
@@ -39,7 +39,9 @@ export interface ForwardedResponse {
 export interface ReverseProxyOptions extends Omit<HttpPoolOptions, 'connect'> {
   /** An http: or https: URL, or a function that picks one for each request. Its path goes before the request's. */
   upstream: string | URL | ((request: HttpRequest) => string | URL | PromiseLike<string | URL>);
-  /** Makes the connections in place of `connect`, as for a Unix socket. */
+  /** For an https: upstream. By default its certificate is verified against Node's roots. */
+  tls?: TlsOptions | undefined;
+  /** Makes the connections, with their TLS, in place of `connect`: for a Unix socket, say. */
   connect?: HttpPoolOptions['connect'] | undefined;
   /** Whether the upstream gets the client's Host, and not its own. Default false. */
   preserveHost?: boolean | undefined;
@@ -61,6 +63,7 @@ export interface ReverseProxy extends RequestHandler, AsyncDisposable {
 
 const proxyRules: Rules<ReverseProxyOptions> = {
   upstream: ignore,
+  tls: checkTlsOptions,
   ...poolRules,
   preserveHost: ofType('boolean'),
   trustProxy: (value, name) => {
@@ -110,7 +113,10 @@ class Forwarder {
   private readonly onError: NonNullable<ReverseProxyOptions['onError']>;
 
   constructor(options: ReverseProxyOptions) {
-    const { upstream, preserveHost, trustProxy, editRequest, editResponse, onError, ...poolOptions } = options;
+    const { upstream, tls, preserveHost, trustProxy, editRequest, editResponse, onError, ...poolOptions } = options;
+    if (tls !== undefined && options.connect !== undefined) {
+      throw typeError('Option "tls" does not go with "connect": that function has to set TLS up');
+    }
     this.upstream = typeof upstream === 'function' ? upstream : parseUpstream(upstream);
     this.preserveHost = preserveHost ?? false;
     this.trustProxy = trustProxy ?? false;
@@ -120,7 +126,7 @@ class Forwarder {
     this.pool = new HttpConnectionPool({
       ...poolOptions,
       maxPerOrigin: options.maxPerOrigin ?? Infinity,
-      connect: options.connect ?? (({ host, port }, { signal }) => connect({ host, port, signal })),
+      connect: options.connect ?? connector(tls),
     });
   }
 

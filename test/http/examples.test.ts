@@ -1,12 +1,16 @@
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { gzipSync } from 'node:zlib';
 
 import { WebSocket, WebSocketServer } from 'ws';
 
 import { refusingPort, startExample } from '../node/support';
+import { makeCertificate } from '../support/certificate';
 import { countDescriptorsOf } from '../support/descriptors';
+import { scratchDirectory } from '../support/peers';
 import { failureOf, until } from '../support/wait';
 import { clientOf, dial, endless, latch, post, readHead, startNodeServer } from './support';
 
@@ -95,6 +99,19 @@ describe('the reverse proxy', () => {
     const conn = await dial(proxy.address);
     await conn.write(post('Transfer-Encoding: chunked', 'nonsense\r\n'));
     expect(await readHead(conn)).toMatch(/^HTTP\/1.1 400 /);
+  });
+
+  test('takes https on either side', async () => {
+    const { key, cert } = makeCertificate();
+    const directory = scratchDirectory();
+    const flags = Object.entries({ key, cert, ca: cert }).flatMap(([name, pem]) => {
+      writeFileSync(join(directory, name), pem);
+      return [`--${name}`, join(directory, name)];
+    });
+    const upstream = await startNodeServer(({ headers }, response) => response.end(headers.host), { key, cert });
+    const { port } = await startExample('reverse-proxy', ['--listen', '0', '--to', upstream.url, ...flags]);
+    const { body } = await (await clientOf({ address: { host: '127.0.0.1', port, tls: { ca: cert } } })).request();
+    expect(`https://${await body.text()}`).toBe(upstream.url);
   });
 
   test('answers 502 when the upstream is down', async () => {

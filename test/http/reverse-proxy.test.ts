@@ -3,9 +3,12 @@ import { once } from 'node:events';
 import { buffer } from 'node:stream/consumers';
 
 import { HttpConnection, httpHandler, reverseProxy } from 'bufduplex/http';
+import { startTls } from 'bufduplex/node';
 import { WebSocket, WebSocketServer } from 'ws';
 
 import { refusingPort } from '../node/support';
+import { makeCertificate } from '../support/certificate';
+import { connectedPair } from '../support/peers';
 import { failureOf, until } from '../support/wait';
 import {
   clientOf,
@@ -208,6 +211,49 @@ test('it runs over duplexers in memory, large bodies included', async () => {
   await proxy.close();
 });
 
+describe('https', () => {
+  const { key, cert } = makeCertificate();
+  const echo = (request, response) => {
+    const { 'x-forwarded-for': address, 'x-forwarded-proto': protocol } = request.headers;
+    request.pipe(response.setHeader('Client', `${protocol} ${address}`));
+  };
+
+  test('works on both sides', async () => {
+    const upstream = await startNodeServer(echo, { key, cert });
+    const { address } = await startProxy(upstream.url, { tls: { ca: cert } }, { tls: { key, cert } });
+    const client = await clientOf({ address: { ...address, tls: { ca: cert } } });
+    for (const data of [large, large.subarray(0, 1)]) {
+      const { headers, body } = await client.request({ method: 'PUT', body: data });
+      expect([headers.get('client'), (await body.bytes()).equals(data)]).toEqual(['https 127.0.0.1', true]);
+    }
+    expect(upstream.sockets).toHaveLength(1);
+  });
+
+  test('is known to the upstream after startTls too', async () => {
+    const proxy = httpHandler(reverseProxy({ upstream: (await startNodeServer(echo)).url }));
+    const [near, far] = await connectedPair();
+    startTls(far, { isServer: true, key, cert })
+      .then(proxy)
+      .catch(() => {});
+    const client = new HttpConnection(await startTls(near, { ca: cert, servername: 'localhost' }), { host: 'a' });
+    expect((await client.request()).headers.get('client')).toBe('https 127.0.0.1');
+  });
+
+  test('refuses an upstream whose certificate is not trusted', async () => {
+    const { url, failures } = await startProxy((await startNodeServer(echo, { key, cert })).url);
+    expect([(await fetch(url)).status, failures]).toMatchObject([502, [{ code: 'DEPTH_ZERO_SELF_SIGNED_CERT' }]]);
+  });
+
+  test('notices a client that leaves', async () => {
+    const upstream = await startScripted((far) => far.read());
+    const { address } = await startProxy(upstream.url, {}, { tls: { key, cert } });
+    const conn = await dial({ ...address, tls: { ca: cert } });
+    await Promise.all([conn.write(get()), until(() => upstream.server.connections === 1)]);
+    await Promise.all([conn.end(), until(() => upstream.server.connections === 0)]);
+    expect(await transcript(conn)).toBe('');
+  });
+});
+
 describe('an early response', () => {
   test.each([
     ['202 Accepted', '', false],
@@ -403,6 +449,8 @@ test.each([
   [{ upstream: 'http://a/?b' }, /neither a query/],
   [{ upstream: 'http://u:p@a' }, /credentials/],
   [{ upstream: 'http://a', trustProxy: 'yes' }, /"trustProxy"/],
+  [{ upstream: 'https://a', tls: {}, connect() {} }, /does not go with/],
+  [{ upstream: 'https://a', tls: { cert: 'x', key: 'y' } }, /"(key|cert)"/],
   [{ upstream: 'http://a', target: 'b' }, /Unknown option "target"/],
 ])('the options %j are refused', (options, message) => {
   expect(() => reverseProxy(options)).toThrow(message);

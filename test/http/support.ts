@@ -38,12 +38,12 @@ export function inMemory(options = {}) {
 }
 
 /** Our server on a loopback port. `errors` collects what its handler passes on. */
-export async function startServer(handler, options = {}) {
+export async function startServer(handler, { tls = undefined, ...options } = {}) {
   const errors = [];
-  const server = await serve({ port: 0, onError: (error) => errors.push(error) }, httpHandler(handler, options));
+  const server = await serve({ port: 0, tls, onError: (error) => errors.push(error) }, httpHandler(handler, options));
   afterTest(() => server.close({ grace: 1 }));
   const { address } = server;
-  return { server, address, errors, url: `http://127.0.0.1:${address.port}` };
+  return { server, address, errors, url: `${tls ? 'https' : 'http'}://127.0.0.1:${address.port}` };
 }
 
 /** Our reverse proxy on a loopback port. `failures` collects what it reports of its upstream. */
