@@ -1,3 +1,5 @@
+import type { FileHandle } from 'node:fs/promises';
+
 import { typeError } from '../errors';
 import { Timeout } from '../time/timers';
 import { mustBe, show, toBytes, type Rules } from '../validate';
@@ -85,8 +87,8 @@ export class Outgoing {
   chunks: Chunks | undefined;
   /** What the body is streamed from, as it was given. */
   source: Source | undefined;
-  /** Another message's body of known length, if it goes out as it came. It need not pass through `chunks`. */
-  verbatim: HttpBody | undefined;
+  /** A source of known length that goes out as it is, and so need not pass through `chunks`. */
+  verbatim: HttpBody | FileHandle | undefined;
   private stream: Chunks | undefined;
   /** The iteration of `chunks` that `awaitFirstPiece` began. */
   private begun: AsyncGenerator<string | Uint8Array> | undefined;
@@ -140,7 +142,7 @@ export class Outgoing {
       if (declared === undefined) headers.add('Content-Length', String(length));
       if (isContent(body)) this.content = body;
       else this.chunks = this.adopt(body as Source);
-      if (body instanceof HttpBody && size !== undefined) this.verbatim = body;
+      if (size !== undefined && (body instanceof HttpBody || isFile(body))) this.verbatim = body;
     }
   }
 

@@ -49,9 +49,10 @@ const QUIET_TIME = 1000;
 /** A client that has moved nothing for this long, in the middle of its request, may not read until it has sent it. */
 const DEADLOCK_TIME = 400;
 
-/** A stream of events is quiet by nature, and another message's head has been waited for already. */
-function waitsForFirstPiece({ source, headers }: Outgoing): boolean {
-  return source !== undefined && !(source instanceof HttpBody) && headers.mediaType !== 'text/event-stream';
+/** A stream of events is quiet by nature, a file is open already, and another message's head has been waited for. */
+function waitsForFirstPiece({ source, verbatim, headers }: Outgoing): boolean {
+  if (source === undefined || source === verbatim || source instanceof HttpBody) return false;
+  return headers.mediaType !== 'text/event-stream';
 }
 
 /** The server's side of one connection: a request, then its response, then the next. It owns the duplexer. */

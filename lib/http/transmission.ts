@@ -1,11 +1,14 @@
+import type { FileHandle } from 'node:fs/promises';
+
 import type { WriteData } from '../bytes/payload';
 import { Deferred, RESOLVED } from '../cancel';
-import { asFailure, codedError, ignore } from '../errors';
+import { asFailure, codedError, codeOf } from '../errors';
 import { nextTurn } from '../time/timers';
 import { toBytes } from '../validate';
 import type { HttpBody } from './body';
 import type { Chunks } from './codings';
 import type { Outgoing } from './outgoing';
+import { isFile } from './source';
 import { onStall } from './stall';
 import type { Wire } from './wire';
 
@@ -81,7 +84,7 @@ export class Transmission {
     this.state = state;
     this.error = error;
     this.stopWatching?.forEach((stop) => stop());
-    if (!this.message.replayable) this.wire.watchClosed(ignore);
+    this.wire.unwatchClosed();
     if (state !== 'sent') this.message.release();
     this.outcome?.resolve(state === 'sent');
   }
@@ -103,17 +106,31 @@ export class Transmission {
     this.waitingFor = 'permission';
     if (permission !== undefined) await permission;
     if (this.state !== 'sending') return;
-    if (message.verbatim?.canCopyTo(this.wire) === true) await this.copy(message.verbatim);
+    const { verbatim } = message;
+    if (isFile(verbatim)) await this.sendFile(verbatim, message.framing as number);
+    else if (verbatim?.canCopyTo(this.wire) === true) await this.copy(verbatim);
     else await this.sendPieces(message.chunks ?? [message.content]);
   }
 
   private async copy(body: HttpBody): Promise<void> {
     this.waitingFor = 'either';
     this.whenStalled('source', body.timeout, () => this.settle('source-failed', body.timeOut()));
-    await body.copyTo(this.wire).catch((error: unknown) => {
-      if (!this.wire.outputFailed) throw error;
-      this.stop(error);
+    await body.copyTo(this.wire).catch((error: unknown) => this.onTransferFailed(error));
+  }
+
+  private async sendFile(file: FileHandle, length: number): Promise<void> {
+    this.waitingFor = 'peer';
+    await this.wire.sendFile(file, length).catch((error: unknown) => {
+      if (codeOf(error) === 'ERR_UNEXPECTED_EOF') throw lengthMismatch(length, 'fewer');
+      this.onTransferFailed(error);
     });
+    this.message.release();
+  }
+
+  /** For a call that both reads the source and writes. Throws unless it was the writing that failed. */
+  private onTransferFailed(error: unknown): void {
+    if (!this.wire.outputFailed) throw error;
+    this.stop(error);
   }
 
   private async sendPieces(chunks: Chunks): Promise<void> {

@@ -1,8 +1,10 @@
+import type { FileHandle } from 'node:fs/promises';
+
 import type { WriteData } from '../bytes/payload';
 import { EMPTY } from '../bytes/ring';
 import { waitRules, type WaitOptions } from '../cancel';
 import { WAIT, type Reader } from '../core/reader';
-import { closedError } from '../errors';
+import { closedError, ignore } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
 import { withMethods, type Rule } from '../validate';
 import { Alarm } from './alarm';
@@ -127,10 +129,19 @@ export class Wire {
     return this.conn.channel.settings.autoFlush ? written : this.conn.flush();
   }
 
+  async sendFile(file: FileHandle, length: number): Promise<void> {
+    await this.conn.sendFile(file, { length });
+    if (!this.conn.channel.settings.autoFlush) await this.conn.flush();
+  }
+
   /** Replaces the one listener for the connection's release. */
   watchClosed(listener: (reason: unknown) => void): void {
     if (this.onClosed === undefined) this.onceClosed((error) => this.onClosed?.(error ?? closedError()));
     this.onClosed = listener;
+  }
+
+  unwatchClosed(): void {
+    this.onClosed &&= ignore;
   }
 
   /** Waiting for the release keeps a dropped connection from being collected, so call this only once there is a need. */
