@@ -51,6 +51,9 @@ struct Endpoint {
   [[nodiscard]] int unacknowledged() const { return tls ? tls->unacknowledged() : platform::unacknowledged(fd()); }
   [[nodiscard]] int take_error() const { return tls ? tls->take_error() : sys::take_error(fd()); }
 
+  // For where poll(2) cannot tell. Asking takes the error from the kernel, so it is kept; a session does that itself.
+  bool has_failed() { return (tls ? take_error() : fail(take_error())) != 0; }
+
   // What the session holds, and no readiness of the socket tells of.
   [[nodiscard]] bool holds_input() const { return tls && tls->holds_input(); }
   [[nodiscard]] bool holds_output() const { return tls && tls->unsent() > 0; }

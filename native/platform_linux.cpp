@@ -1,5 +1,4 @@
 #include <fcntl.h>
-#include <linux/sockios.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <poll.h>
@@ -58,7 +57,7 @@ Descriptor accept(int listener, Address& peer) {
 
 int unacknowledged(int fd) {
   int count = 0;
-  return ::ioctl(fd, SIOCOUTQ, &count) == 0 ? count : -errno;
+  return ::ioctl(fd, TIOCOUTQ, &count) == 0 ? count : -errno;
 }
 
 void disconnect(int fd) {

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <poll.h>
+
 #include <cstdint>
 #include <memory>
 #include <utility>
@@ -43,7 +45,7 @@ struct Socket : Endpoint {
 
   // Whether a probe's finding is news. An end is told once, and a flow reads its own way to it.
   bool note_probe(bool failed, bool peer_ended) {
-    if (failed) return true;
+    if (failed || (peer_ended && platform::peer_end_event() == POLLHUP && has_failed())) return true;
     return peer_ended && !flow && !std::exchange(end_reported, true);
   }
 

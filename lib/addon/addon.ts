@@ -29,6 +29,8 @@ export function isShortage(errno: number): boolean {
 export interface Addon {
   /** Pairs of descriptor and events, filled before each call of `dispatch`. */
   readonly reports: Int32Array;
+  /** Whether sockets follow the rules of XNU, the kernel of macOS. */
+  readonly xnu: boolean;
   /** Undefined in a process that lacks OpenSSL 3. */
   readonly tls: TlsCalls | undefined;
   listen(name: string, port: number, backlog: number, reusePort: boolean, ipv6Only: boolean, file: string): number;
@@ -61,7 +63,7 @@ export interface Addon {
   localAddress(fd: number): string | number;
   remoteAddress(fd: number): string | number;
   takeError(fd: number): number;
-  /** Sent bytes that the peer has not acknowledged. A FIN counts as one. */
+  /** Sent bytes that the peer has not acknowledged. A FIN counts as one, but not on XNU. */
   unacknowledged(fd: number): number;
   shutdown(fd: number, read: boolean, write: boolean): number;
   close(fd: number, reset: boolean): number;

@@ -11,6 +11,8 @@ import { applyTcpOptions } from './options';
 
 /** Nothing tells when a Unix listener's full backlog has room again. */
 const BACKLOG_RETRY = 10;
+/** XNU refuses when the backlog is full just as when nobody listens, so there a refusal counts only if it lasts. */
+const XNU_REFUSALS = 25;
 
 class Handshake extends Descriptor {
   constructor(
@@ -55,9 +57,11 @@ export function startAttempt(remote: Address, options: AttemptOptions, observer:
   const { localPort = 0, localAddress = localPort === 0 ? '' : anyHost } = options;
   let handshake: Handshake | undefined;
   let timer: NodeJS.Timeout | undefined;
+  let refusalsLeft = addon().xnu ? XNU_REFUSALS : 0;
   const start = (): void => {
     const fd = addon().connect(...nameAndPort(remote), localAddress, localPort);
-    if (fd === EAGAIN && remote.path !== undefined) {
+    const mayBeFull = fd === EAGAIN || (fd === -constants.errno.ECONNREFUSED && refusalsLeft-- > 0);
+    if (mayBeFull && remote.path !== undefined) {
       timer = setTimeout(start, BACKLOG_RETRY);
     } else if (fd < 0) {
       timer = setTimeout(() => observer.onRefused(systemError(fd, 'connect', remote)));

@@ -369,7 +369,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
 
   private outstanding(): number {
     if (this.fd < 0) return 0;
-    return Math.max(addon().unacknowledged(this.fd) - (this.outputEnded && !this.isUnix ? 1 : 0), 0);
+    return Math.max(addon().unacknowledged(this.fd) - Number(this.outputEnded && !this.isUnix && !addon().xnu), 0);
   }
 
   private onReadable(): void {

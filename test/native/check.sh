@@ -3,7 +3,7 @@
 #
 #   check.sh unit                 the native unit tests, under ASan and UBSan
 #   check.sh sanitized [PATH...]  jest, on an addon built with ASan and UBSan
-#   check.sh portable [PATH...]   jest, on the plain POSIX path
+#   check.sh portable [PATH...]   jest, on the plain POSIX path, under the rules of macOS's kernel
 #
 # The first two need cmake and GoogleTest. The last two need `npm run compile` first.
 set -euo pipefail
@@ -49,7 +49,11 @@ portable)
   # node-gyp always builds in ./build, so it is given a directory that links to the sources.
   mkdir -p build-portable
   ln -sfn ../binding.gyp ../native build-portable
-  npx node-gyp rebuild --directory build-portable --jobs max --loglevel error -- -Dportable=1 >/dev/null
+  shim=$PWD/test/faults/xnu
+  c++ -std=c++20 -fPIC -fvisibility=hidden -c "$shim.cpp" -o build-portable/xnu.o
+  wraps=$(grep -o '__wrap_[a-z]\+' "$shim.cpp" | sed 's/__wrap_/-Wl,--wrap=/' | xargs)
+  CXXFLAGS="-include $shim.h" LDFLAGS="$PWD/build-portable/xnu.o $wraps" \
+    npx node-gyp rebuild --directory build-portable --jobs max --loglevel error -- -Dportable=1 >/dev/null
   run_jest_on build-portable
   ;;
 *)

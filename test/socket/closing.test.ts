@@ -11,7 +11,7 @@ import { drain, withNodePeer } from '../support/peers';
 import { failureOf, isPending, until } from '../support/wait';
 
 const MIB = 1 << 20;
-/** Plain POSIX can neither reset a socket that is open elsewhere, nor see an end behind unread input. */
+/** Plain POSIX cannot reset a socket that is open elsewhere. */
 const PORTABLE = process.platform !== 'linux' || process.env.BUFDUPLEX_TEST_BUILD === 'portable';
 
 async function shareWithChild(conn) {
@@ -158,7 +158,7 @@ test('once both sides have ended the descriptor goes by itself, and unread input
   const data = randomBytes(20_000);
   peer.end(data);
   await conn.end();
-  if (!PORTABLE) expect(await conn.closed).toBeUndefined();
+  expect(await conn.closed).toBeUndefined();
   expect((await conn.readToEnd()).equals(data)).toBe(true);
   await conn.closed;
   expect(isHeld()).toBe(false);
