@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 
-import { backend, connect, listen, stats } from 'bufduplex';
+import { backend, BufDuplexer, connect, listen, socketPair, stats } from 'bufduplex';
 
 import { describeConformance } from '../conformance/suite';
 import { noise } from '../conformance/support';
@@ -25,5 +25,11 @@ describeConformance(
   (options) => sockets(options, { path: join(scratchDirectory(), 'socket') }),
   { resets: false },
 );
+
+describeConformance('a socket pair over node:net', (options) => {
+  const [near, peer] = socketPair();
+  const conn = new BufDuplexer(near.intoParts().inner, options);
+  return { conn, peer, isReleased: () => !conn.inner.driver.isOpen };
+});
 
 afterAll(() => expect(stats()).toMatchObject({ sockets: 0, listeners: 0 }));

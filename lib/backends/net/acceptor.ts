@@ -68,7 +68,7 @@ export class NetAcceptor implements Acceptor {
     const next = this.backlog.shift();
     if (next !== undefined) {
       this.failures = 0;
-      return new NetDriver(next.socket.ref(), next.local, next.remote, this.options);
+      return new NetDriver(next.socket, next.local, next.remote, this.options);
     }
     this.wanted = true;
     this.error = undefined;

@@ -7,8 +7,8 @@ import type { Ring } from '../../bytes/ring';
 import { RESOLVED } from '../../cancel';
 import { WOULD_BLOCK, type DriverClient } from '../../drivers/driver';
 import type { SocketDriver, SocketOption, TcpOptions } from '../../drivers/socket-driver';
-import { closedError, codedError, isGivingUp, systemError, type Address } from '../../errors';
-import { clearTimeout, setTimeout } from '../../time/timers';
+import { closedError, codedError, ignore, isGivingUp, systemError, type Address, type CodedError } from '../../errors';
+import { clearTimeout, setInterval, setTimeout } from '../../time/timers';
 import { atTurnEnd } from '../../time/turn';
 import { sizeOf } from '../../transport/arguments';
 import { descriptorOf, NetInput } from './input';
@@ -21,11 +21,21 @@ const MAX_SEND = 128 << 10;
 /** Holding them also lets the leak detector close one whose connection was dropped. */
 export const openDrivers: Set<NetDriver> = new Set();
 
+const holders = new Set<NetDriver>();
+let holdingTimer: NodeJS.Timeout | undefined;
+
+/** A socket of Node's keeps the process alive only while it is being read or written. */
+function holdProcess(driver: NetDriver, holds: boolean): void {
+  holders[holds ? 'add' : 'delete'](driver);
+  (holdingTimer ??= setInterval(ignore, 2 ** 30))[holders.size > 0 ? 'ref' : 'unref']();
+}
+
 /** A connected socket of node:net's. It takes one write at a time, and the next once the kernel has that. */
 export class NetDriver implements SocketDriver, Lingering {
   readonly pool: Pool = heapPool;
   readonly readsAhead = true;
   readonly gathers = true;
+  readonly holdsProcess = true;
   readonly input: NetInput;
   client: DriverClient | undefined;
   bytesWritten = 0;
@@ -43,6 +53,7 @@ export class NetDriver implements SocketDriver, Lingering {
   ) {
     this.input = new NetInput(stream);
     openDrivers.add(this);
+    this.setReferenced(true);
     stream.on('data', (chunk: Buffer) => this.onData(chunk));
     stream.on('end', () => this.onEnd());
     stream.on('finish', () => this.wake());
@@ -64,11 +75,6 @@ export class NetDriver implements SocketDriver, Lingering {
 
   get isUnix(): boolean {
     return this.localAddress.path !== undefined;
-  }
-
-  /** A socket of Node's does so only while it is being read or written. */
-  get holdsProcess(): boolean {
-    return false;
   }
 
   get bytesRead(): number {
@@ -104,6 +110,8 @@ export class NetDriver implements SocketDriver, Lingering {
   }
 
   setReferenced(referenced: boolean): void {
+    if (!this.isOpen) return;
+    holdProcess(this, referenced);
     if (this.stream instanceof NetSocket) this.stream[referenced ? 'ref' : 'unref']();
   }
 
@@ -239,8 +247,9 @@ export class NetDriver implements SocketDriver, Lingering {
   }
 
   private onEnd(): void {
-    const error = this.isOpen ? this.input.salvage() : undefined;
-    if (error !== undefined) this.fail(error);
+    // Before version 24, Node takes a reset that closely follows data for the end.
+    const outcome = this.isOpen ? this.input.salvage() : undefined;
+    if (typeof outcome === 'object') this.fail(outcome);
     if (!this.isOpen) return;
     this.input.finish('end');
     this.wake();
@@ -260,13 +269,16 @@ export class NetDriver implements SocketDriver, Lingering {
 
   private releaseFor(error: unknown): void {
     if (!this.isOpen) return;
-    this.input.salvage();
+    // The kernel reports a failure once, and then an end that looks clean. EPIPE means that a real one came first.
+    const { code, syscall } = error as Partial<CodedError>;
+    if (this.input.salvage() === 'end' && (syscall === undefined || code === 'EPIPE')) this.input.finish('end');
     this.lostOutput ||= this.unacknowledged > 0;
     this.release(error, !(this.stream.writableFinished && isGivingUp(error)));
   }
 
   private release(failure: unknown, reset: boolean): void {
     const { stream } = this;
+    this.setReferenced(false);
     openDrivers.delete(this);
     this.failure = failure;
     this.input.finish({ error: failure ?? closedError() });

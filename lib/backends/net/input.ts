@@ -2,7 +2,7 @@ import { readSync } from 'node:fs';
 import type { Duplex } from 'node:stream';
 
 import { WOULD_BLOCK } from '../../drivers/driver';
-import { codeOf } from '../../errors';
+import { codeOf, systemError, type CodedError } from '../../errors';
 import { Inbox } from '../../transport/inbox';
 
 /** The stream is paused while this much input is unread. */
@@ -12,9 +12,20 @@ const MAX_SALVAGE = 64 << 20;
 /** Bun and Deno number their files in their own way, and report resets without our help. */
 const READS_DESCRIPTORS = process.versions.bun === undefined && process.versions.deno === undefined;
 
+let scratch: Buffer | undefined;
+
+interface Handle {
+  readonly fd?: number;
+  setBlocking(blocking: boolean): void;
+}
+
+function handleOf(stream: Duplex): Handle | null | undefined {
+  return (stream as { _handle?: Handle | null })._handle;
+}
+
 /** -1 on Windows, and once the socket is destroyed. */
 export function descriptorOf(stream: Duplex): number {
-  return (stream as { _handle?: { fd?: number } | null })._handle?.fd ?? -1;
+  return handleOf(stream)?.fd ?? -1;
 }
 
 /** What a Node stream has received and the reader has not taken. */
@@ -70,24 +81,26 @@ export class NetInput {
   }
 
   /**
-   * Takes in what the stream and the kernel still hold, which Node drops when a write fails. Returns the error behind
-   * it, if any: before version 24, Node takes a reset that closely follows data for the end. The stream has ended, or
-   * is about to be destroyed.
+   * Takes in what the stream and the kernel still hold, which Node drops when a write fails, and returns what the
+   * kernel has behind that, if it can be asked. The stream has ended, or is about to be destroyed.
    */
-  salvage(): unknown {
+  salvage(): 'end' | Error | undefined {
     const { stream } = this;
     stream.removeAllListeners('data');
     while (stream.readableLength > 0) this.push(stream.read(stream.readableLength) as Buffer);
-    const fd = READS_DESCRIPTORS ? descriptorOf(stream) : -1;
+    const fd = descriptorOf(stream);
+    if (fd < 0 || !READS_DESCRIPTORS) return undefined;
+    // A child process that was given the socket may have made it blocking.
+    handleOf(stream)?.setBlocking(false);
+    const buffer = (scratch ??= Buffer.allocUnsafeSlow(READ_AHEAD));
     try {
-      for (let left = MAX_SALVAGE, size = 1; fd >= 0 && left > 0; left -= size, size = READ_AHEAD) {
-        const chunk = Buffer.allocUnsafe(size);
-        const count = readSync(fd, chunk);
-        if (count === 0) break;
-        this.push(chunk.subarray(0, count));
+      for (let left = MAX_SALVAGE; left > 0; left -= buffer.length) {
+        const count = readSync(fd, buffer);
+        if (count === 0) return 'end';
+        this.push(Buffer.from(buffer.subarray(0, count)));
       }
     } catch (error) {
-      if (codeOf(error) !== 'EAGAIN') return error;
+      if (codeOf(error) !== 'EAGAIN') return systemError((error as CodedError).errno as number, 'read');
     }
     return undefined;
   }
