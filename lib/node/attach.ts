@@ -5,6 +5,7 @@ import { closeRules, serve, type ServeOptions, type Server } from '../socket/ser
 import { nextTick } from '../time/callbacks';
 import { checkOptions } from '../validate';
 import { fillAddressInfo } from './addresses';
+import { followHandle, isBunServer } from './bun-server';
 import { checkServer, Feed, type ListeningHandle, type NodeServer } from './feed';
 
 /** Options of `attach`: the same as those of `serve`. */
@@ -26,6 +27,7 @@ function join(server: NodeServer, ours: Server, feed: Feed): void {
   if (address.path === undefined) handle.getsockname = (out) => fillAddressInfo(out, address);
   server._handle = handle;
   server._pipeName = address.path;
+  if (isBunServer(server)) followHandle(server);
   if (server._unref) ours.unref();
 
   ours.close = async (options) => {

@@ -11,6 +11,7 @@ import { queueCallback } from '../time/callbacks';
 import { sleep } from '../time/timers';
 import { mustBe } from '../validate';
 import { toAddressInfo } from './addresses';
+import { isBunServer } from './bun-server';
 import { SocketStream } from './socket-stream';
 import { StreamHandle, type HandleObserver } from './stream-handle';
 import { wrappableSockets, type AcceptedOptions, type WrappableSocketFactory } from './wrappable-socket';
@@ -43,7 +44,7 @@ const ZERO_IS_A_LIMIT = parseInt(process.versions.node) >= 21;
 const accepted = channel('net.server.socket');
 
 export function checkServer(server: NetServer): asserts server is NodeServer {
-  if (!(server instanceof NetServer)) {
+  if (!(server instanceof NetServer || isBunServer(server))) {
     throw mustBe('The server', 'a net.Server, as from http.createServer(app)', server);
   }
 }
