@@ -116,6 +116,8 @@ export class SocketInput implements Receiver {
   takeBackFromFlow(received: number): void {
     this.taker = 'reader';
     this.bytesRead += received;
+    // What follows a body is a head, and whatever is read together with that cannot be spliced.
+    this.expected = MIN_BLOCK;
     this.expect();
   }
 
