@@ -64,7 +64,10 @@ function frame(command: number, familyAndProtocol: number, fields: Uint8Array[])
 }
 
 function version2({ source, destination }: SendProxyHeaderOptions): Buffer {
-  if (source === undefined || destination === undefined) return frame(Command.LOCAL, Family.UNSPEC, []);
+  // A Unix client seldom has a name to tell, and HAProxy 2.6 and nginx 1.22 refuse a header with paths.
+  if (source === undefined || destination === undefined || source.path === '') {
+    return frame(Command.LOCAL, Family.UNSPEC, []);
+  }
   if (source.path !== undefined || destination.path !== undefined) {
     const paths = [source, destination].map(({ path = '' }) => Buffer.concat([Buffer.from(path)], PATH_SIZE));
     return frame(Command.PROXY, Family.UNIX | Protocol.STREAM, paths);

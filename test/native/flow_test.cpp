@@ -68,6 +68,30 @@ TEST_F(FlowTest, HoldsNothingWhileIdle) {
   EXPECT_FALSE(flow.wants_output());
 }
 
+TEST_F(FlowTest, ReadsNothingPastItsLength) {
+  Flow body(pools, in.ours, out.ours, {.length = 4});
+  in.deliver("bodynext");
+  body.fill();
+  EXPECT_FALSE(body.done());
+  body.drain();
+  EXPECT_TRUE(body.done());
+  EXPECT_FALSE(body.wants_input());
+  flow.fill();
+  EXPECT_EQ(take_held(), "next");
+}
+
+TEST_F(FlowTest, AsksForAsLongAsItUsesItsWholeAllowance) {
+  Flow metered(pools, in.ours, out.ours, {.metered = true});
+  in.deliver("12345");
+  metered.fill();
+  EXPECT_EQ(metered.received(), 0U);
+  EXPECT_FALSE(metered.wants_input());
+  EXPECT_EQ(metered.pull(3), 3U);
+  EXPECT_TRUE(metered.asking());
+  EXPECT_EQ(metered.pull(3), 2U);
+  EXPECT_TRUE(metered.wants_input());
+}
+
 TEST_F(FlowTest, CopiesSmallMessages) {
   expect_passed_on("hello");
   EXPECT_FALSE(spliced);

@@ -117,6 +117,10 @@ describe('with SIGPIPE back at its default', () => {
     expect(await programsOf(file)('write')).toEqual(Array(6).fill('EPIPE'));
   });
 
+  test('sendFile fails with EPIPE', async () => {
+    expect(await programsOf(file)('sendFile')).toEqual(['EPIPE', 'EPIPE']);
+  });
+
   test('a relay that splices fails', async () => {
     expect(await programsOf(file)('relay')).toEqual([broken, broken]);
   });

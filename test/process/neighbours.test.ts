@@ -30,3 +30,7 @@ test("relays take no more than 4 MiB of the user's pipe allowance", async () => 
   expect(pipes).toBeLessThanOrEqual(4);
   expect(pipes > 0).toBe(LINUX_BUILD);
 });
+
+test('sendFile does not block once a child has cleared O_NONBLOCK', async () => {
+  expect(await run('sharedSocketWithFile')).toBe(true);
+});

@@ -87,7 +87,7 @@ const ipOptions = withVersion(
 );
 const options = fc.oneof(
   { arbitrary: ipOptions, weight: 4 },
-  withVersion(pairOf(fc.record({ path: fc.string({ maxLength: 108, size: 'max' }) })), fc.constant(2)),
+  withVersion(pairOf(fc.record({ path: fc.string({ minLength: 1, maxLength: 108, size: 'max' }) })), fc.constant(2)),
   withVersion(fc.constant(nobody), version),
 );
 const tlvs = fc.array(fc.record({ type: fc.integer({ min: 4, max: 255 }), value: binary(0, 40) }), { maxLength: 4 });
@@ -136,11 +136,12 @@ test('a mutated header gives checked values, a bounded need or a clear error', (
   expect(kinds.size).toBe(3);
 });
 
-test('mixed families are sent as IPv6, without a zone, and version 1 has no paths', () => {
+test('mixed families are sent as IPv6, without a zone, and an unnamed Unix client as none', () => {
   const mixed = { source: { host: '1.2.3.4', port: 1 }, destination: { host: 'fe80::1%eth0', port: 2 }, version: 1 };
   expect(String(formatProxyHeader(mixed))).toBe('PROXY TCP6 ::ffff:1.2.3.4 fe80::1 1 2\r\n');
   const unix = { source: { path: '' }, destination: { path: '/a' }, version: 1 };
   expect(String(formatProxyHeader(unix))).toBe('PROXY UNKNOWN\r\n');
+  expect(formatProxyHeader({ ...unix, version: 2 })).toEqual(version2(0x20, 0));
   expect(formatProxyHeader(client)).toEqual(version2(0x21, 0x11, INET));
 });
 

@@ -116,7 +116,7 @@ test('a listener on a Unix socket passes over bad and silent peers, and closes t
   const accepting = listener.accept();
   const [silent, bad] = [await dial(listener.address), await dial(listener.address)];
   await drain(bad.end('no header'));
-  const paths = { source: { path: '' }, destination: { path: '/run/front.sock' } };
+  const paths = { source: { path: '/run/client.sock' }, destination: { path: '/run/front.sock' } };
   // The header leaves at once, since the server may be the first to speak.
   await using client = await connect({ ...listener.address, autoFlush: false, proxyProtocol: paths });
   await using conn = await accepting;

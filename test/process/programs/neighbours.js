@@ -62,6 +62,18 @@ exports.sharedSocket = async (shared) => {
   return first.length + rest.length === size;
 };
 
+exports.sharedSocketWithFile = async () => {
+  const { tcpPair } = require('./support');
+  const [sink, consumer] = await tcpPair();
+  const size = 16 << 20;
+  sink.inner.setSendBufferSize(64 << 10);
+  const sending = sink.sendFile(process.execPath, { length: size });
+  spawnSync('true', { stdio: ['ignore', sink.inner.fd, 'ignore'] });
+  const [bytes] = await Promise.all([consumer.readExact(size), sending]);
+  await Promise.all([sink.close(), consumer.close()]);
+  return bytes.equals(require('node:fs').readFileSync(process.execPath).subarray(0, size));
+};
+
 exports.pipesOfStalledRelays = async () => {
   const { relay, stats } = require('bufduplex');
   const { abortAll, ignore, tcpPair } = require('./support');

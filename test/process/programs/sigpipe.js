@@ -35,6 +35,17 @@ exports.write = async () => {
   return codes;
 };
 
+exports.sendFile = async () => {
+  const codes = [];
+  for (const open of [tcpPair, socketPair]) {
+    const [conn, peer] = await open();
+    await peer.shutdown();
+    codes.push(await codeOf(conn.sendFile(process.execPath)));
+    conn.abort();
+  }
+  return codes;
+};
+
 exports.relay = async () => {
   const codes = [];
   for (const open of [tcpPair, socketPair]) {
