@@ -1,4 +1,4 @@
-import { codedError, peerFaults, type CodedError } from '../errors';
+import { codedError, codeOf, peerFaults, systemError, type CodedError } from '../errors';
 
 /** node:tls's codes for OpenSSL's X509_V_ERR numbers. Any other is `UNSPECIFIED`. */
 const VERIFY_CODES: Record<number, string> = {
@@ -56,4 +56,12 @@ export function truncationError(established: boolean): CodedError {
 export function blamePeer<Fault extends object>(fault: Fault, isServer: boolean): Fault {
   if (isServer) peerFaults.add(fault);
   return fault;
+}
+
+/** Bun answers close_notify with its own at once, and then fails a write with `EBADF`, which would explain nothing. */
+export function afterPeerEnd(error: unknown): unknown {
+  if (process.versions.bun === undefined || codeOf(error) !== 'EBADF') return error;
+  const unsupported = systemError('ENOTSUP', 'write');
+  unsupported.message += ": Bun's TLS cannot send once the peer has ended";
+  return unsupported;
 }

@@ -13,7 +13,7 @@ import { afterPoll } from '../time/timers';
 import { atTurnEnd } from '../time/turn';
 import { Inbox } from '../transport/inbox';
 import { Carrier, type CarrierOwner } from './carrier';
-import { blamePeer, truncationError } from './errors';
+import { afterPeerEnd, blamePeer, truncationError } from './errors';
 
 /** Nothing more is decrypted while this much is unread. */
 const READ_AHEAD = 64 << 10;
@@ -283,8 +283,9 @@ export class NodeTlsDriver implements SocketDriver, CarrierOwner {
     this.tellOutcome();
   };
 
-  private readonly onError = (error: unknown): void => {
+  private readonly onError = (reported: unknown): void => {
     const { tlsSocket, inbox } = this;
+    const error = inbox.outcome === 'end' ? afterPeerEnd(reported) : reported;
     if (String(codeOf(error)).startsWith('ERR_SSL_')) blamePeer(error as Error, this.settings.isServer);
     // What the stream has buffered came first, and `read` gives it even after `destroy`.
     tlsSocket.off('data', this.onData).pause();
