@@ -2,6 +2,7 @@ import { Agent as HttpAgent, type AgentOptions as HttpAgentOptions, type ClientR
 
 import { duplexerRules, type DuplexerOptions } from '../core/settings';
 import type { ConnectOptions } from '../socket/connect';
+import type { TlsOptions } from '../tls/policy';
 import { checkOptions, duration, limit, ofType, oneOf, integer, type Rules } from '../validate';
 import { defined } from './arguments';
 import { createConnection, type CreateConnectionOptions } from './create-connection';
@@ -19,7 +20,8 @@ export interface AgentOptions
   keepAlive?: boolean | undefined;
 }
 
-const agentRules: Rules<AgentOptions> = {
+/** @internal */
+export const agentRules: Rules<AgentOptions> = {
   ...duplexerRules,
   keepAlive: ofType('boolean'),
   keepAliveMsecs: duration,
@@ -35,12 +37,12 @@ const agentRules: Rules<AgentOptions> = {
   noDelay: ofType('boolean'),
 };
 
-/** What node:http passes on: the request's options, overlaid with the agent's. */
-type Target = ClientRequestArgs & AgentOptions;
+/** @internal What node:http passes on: the request's options, overlaid with the agent's. */
+export type Target = ClientRequestArgs & AgentOptions;
 
-/** A request's `path` is that of its URL, and its `signal` is not the connection's. */
-function connectTo(target: Target): SocketStream {
-  return createConnection({ ...(target as CreateConnectionOptions), path: target.socketPath, signal: undefined });
+/** @internal A request's `path` is that of its URL, and its `signal` is not the connection's. */
+export function connectTo(target: Target, tls?: TlsOptions): SocketStream {
+  return createConnection({ ...(target as CreateConnectionOptions), path: target.socketPath, signal: undefined, tls });
 }
 
 /**

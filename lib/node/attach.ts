@@ -20,7 +20,7 @@ function join(server: NodeServer, ours: Server, feed: Feed): void {
   const close = ours.close.bind(ours);
   const { address } = ours;
   const handle: ListeningHandle = {
-    close: () => feed.close(ours, close({ grace: Infinity })),
+    close: () => feed.close(),
     ref: () => ours.ref(),
     unref: () => ours.unref(),
   };
@@ -59,8 +59,9 @@ function emitListening(server: NetServer): Promise<void> {
 export async function attach(server: NetServer, options: AttachOptions): Promise<Server> {
   checkServer(server);
   checkIdle(server);
-  const feed = new Feed(server, { ...options });
-  const ours = await serve(options, feed.handler);
+  const feed = new Feed(server, options);
+  const ours = await serve(feed.options, feed.handler);
+  feed.start(ours);
   if (server.listening) await ours.close({ grace: 0 }).then(() => checkIdle(server));
   join(server, ours, feed);
   // This starts the timer behind an HTTP server's header and request timeouts.

@@ -7,11 +7,12 @@ import { codedError, type Address } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
 import { connect, kAttempts, type AttemptListener, type ConnectOptions } from '../socket/connect';
 import { queueCallback } from '../time/callbacks';
-import { checkOptions, show } from '../validate';
-import { pick } from './arguments';
+import { checkOptions, pick, show } from '../validate';
+import { likeNodeTls } from './session-facts';
 
 /** The options of `socket.connect()` in node:net, and those of our connections. As in Node, others are ignored. */
-export interface StreamConnectOptions extends DuplexerOptions, Pick<ConnectOptions, 'connectTimeout'> {
+export interface StreamConnectOptions
+  extends DuplexerOptions, Pick<ConnectOptions, 'connectTimeout' | 'proxyProtocol' | 'tls'> {
   port?: number | string | undefined;
   /** Default `'localhost'`. */
   host?: string | undefined;
@@ -105,7 +106,7 @@ function attemptListener(stream: Dialler, signal: AbortSignal): AttemptListener 
 
 /** Connects for `stream`, and emits on it the events that come before `'connect'`. */
 export async function dial(stream: Dialler, options: StreamConnectOptions, signal: AbortSignal): Promise<BufDuplexer> {
-  const { path, port, localAddress, localPort, connectTimeout, noDelay } = options;
+  const { path, port, localAddress, localPort, connectTimeout, noDelay, proxyProtocol, tls } = options;
   const host = options.host || 'localhost';
   if (!path && isIP(host) !== 0 && isBlocked(host, options)) throw blockedError(host);
   const source = { localAddress: localAddress || undefined, localPort: localPort || undefined };
@@ -114,6 +115,8 @@ export async function dial(stream: Dialler, options: StreamConnectOptions, signa
     ...(path ? { path } : { host, port: Number(port), ...source, lookup: lookupFor(stream, options, signal) }),
     connectTimeout,
     noDelay,
+    proxyProtocol,
+    tls: tls && likeNodeTls(tls === true ? {} : tls),
     signal,
     [kAttempts]: attemptListener(stream, signal),
   });

@@ -3,15 +3,15 @@ import { Server as NetServer, type BlockList } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { Server as TlsServer } from 'node:tls';
 
-import { Deferred } from '../cancel';
-import { ignore } from '../errors';
-import { RELEASED, type Handler, type ServeOptions, type Server } from '../socket/server';
+import { ignore, typeError } from '../errors';
+import { KEPT, type Handler, type ServeOptions, type Server } from '../socket/server';
 import type { Connection } from '../socket/socket';
 import { queueCallback } from '../time/callbacks';
-import { sleep } from '../time/timers';
+import { setTimeout } from '../time/timers';
 import { mustBe } from '../validate';
 import { toAddressInfo } from './addresses';
 import { isBunServer } from './bun-server';
+import { likeNodeTls } from './session-facts';
 import { SocketStream } from './socket-stream';
 import { StreamHandle, type HandleObserver } from './stream-handle';
 import { wrappableSockets, type AcceptedOptions, type WrappableSocketFactory } from './wrappable-socket';
@@ -49,6 +49,14 @@ export function checkServer(server: NetServer): asserts server is NodeServer {
   }
 }
 
+/** Throws if the server has TLS of its own. */
+export function withTlsFor<Options extends ServeOptions>(server: NetServer, options: Options): Options {
+  const tls = (options as Options | null | undefined)?.tls;
+  if (tls === undefined) return options;
+  if (!(server instanceof TlsServer)) return { ...options, tls: likeNodeTls(tls) };
+  throw typeError('Option "tls" does not go with a server that has TLS of its own: use http.createServer()');
+}
+
 /** Applies the server's own limits, as Node's accept does. */
 function admits(server: NodeServer, { socket }: StreamHandle): boolean {
   const limit = server.maxConnections as number | null | undefined;
@@ -74,61 +82,73 @@ function admits(server: NodeServer, { socket }: StreamHandle): boolean {
  * server waits for ours, apart from descriptors that linger after their streams have closed.
  */
 export class Feed implements HandleObserver {
-  /** What each connection's handler has returned. */
-  private readonly outcomes = new Map<StreamHandle, Deferred<unknown>>();
+  /** What our server is to be given. */
+  readonly options: ServeOptions;
   private readonly open = new Set<StreamHandle>();
   private readonly lingering = new Set<StreamHandle>();
   private readonly makeWrappable: WrappableSocketFactory | null;
-  private closing: Server | undefined;
+  private ours!: Server;
+  /** `draining`: Node's server has closed, and waits for ours. */
+  private phase: 'listening' | 'draining' | 'drained' = 'listening';
   /** Our share of the server's `_connections`. */
   private counted = 0;
 
   /** `handedOver` says that connections come from another process, which counts on their being served. */
   constructor(
     private readonly server: NodeServer,
-    private readonly options: ServeOptions,
+    options: ServeOptions,
     private readonly handedOver: boolean = false,
   ) {
+    this.options = withTlsFor(server, options);
     const wraps = server instanceof TlsServer || 'updateSettings' in server;
     this.makeWrappable = wraps ? wrappableSockets() : null;
   }
 
   readonly handler: Handler = (conn) => {
     const handle = new StreamHandle(conn, this);
-    const outcome = new Deferred<unknown>();
-    const wasListening = this.server.listening;
-    if (conn.channel.released) outcome.resolve(RELEASED);
-    else this.outcomes.set(handle, outcome);
+    const wasListening = this.phase === 'listening';
     queueCallback(() => {
       // If an earlier connection's listener has closed the server, Node would not have accepted this one.
-      if (conn.channel.closedByOwner || (wasListening && !this.server.listening && !this.handedOver)) conn.abort();
-      else if (admits(this.server, handle)) this.emit(handle, outcome);
+      if (conn.channel.closedByOwner || (wasListening && this.phase !== 'listening' && !this.handedOver)) conn.abort();
+      else if (admits(this.server, handle)) this.emit(handle);
       else conn.shutdown().catch(ignore);
+      if (conn.channel.released) this.onHandleChange(handle);
     });
-    return outcome.promise;
+    return KEPT;
   };
 
-  /** To be called as Node's server closes its handle. `closed` resolves once `ours` has no connections. */
-  close(ours: Server, closed: Promise<void>): void {
-    this.closing = ours;
+  /** Names the server that runs `handler`. */
+  start(ours: Server): void {
+    this.ours = ours;
+  }
+
+  /** To be called as Node's server closes its handle. */
+  close(): void {
+    if (this.phase !== 'listening') return;
+    this.phase = 'draining';
+    void this.ours.stopAccepting().then(() => this.recount());
     this.recount();
-    void closed.then(() => this.recount());
   }
 
   onHandleChange(handle: StreamHandle): void {
-    const { state, conn } = handle;
-    const { released } = conn.channel;
-    if (released && state === 'detached') {
-      void this.awaitRelease(handle);
+    const { state } = handle;
+    const { inner, channel } = handle.conn as Connection;
+    // After `intoInner()` an adopted socket outlives its duplexer, and nothing tells of its release.
+    if (channel.released && state === 'detached' && inner.driver.isOpen) {
+      setTimeout(() => this.onHandleChange(handle), RELEASE_POLL_INTERVAL);
       return;
     }
-    if (released || state === 'closing' || state === 'closed') this.open.delete(handle);
-    if (released) this.forget(handle);
-    else if (state === 'closed') this.lingering.add(handle);
+    if (channel.released || state === 'closing' || state === 'closed') this.open.delete(handle);
+    if (channel.released) {
+      this.lingering.delete(handle);
+      this.ours.forget(inner);
+    } else if (state === 'closed') {
+      this.lingering.add(handle);
+    }
     this.recount();
   }
 
-  private emit(handle: StreamHandle, outcome: Deferred<unknown>): void {
+  private emit(handle: StreamHandle): void {
     const { server } = this;
     this.open.add(handle);
     this.recount();
@@ -139,31 +159,17 @@ export class Feed implements HandleObserver {
       server.emit('connection', socket);
     } catch (error) {
       if (this.options.onError === undefined) throw error;
-      outcome.reject(error);
       // Aborting with the listener's error would emit it on a stream that may have no 'error' listener yet.
       socket.resetAndDestroy();
+      this.ours.report(error, handle.conn as Connection);
     }
     if (accepted.hasSubscribers) accepted.publish({ socket });
   }
 
-  /** After `intoInner()` an adopted socket outlives its duplexer, and nothing tells of its release. */
-  private async awaitRelease(handle: StreamHandle): Promise<void> {
-    while ((handle.conn as Connection).inner.driver.isOpen) await sleep(RELEASE_POLL_INTERVAL);
-    this.open.delete(handle);
-    this.forget(handle);
-    this.recount();
-  }
-
-  private forget(handle: StreamHandle): void {
-    this.lingering.delete(handle);
-    this.outcomes.get(handle)?.resolve(RELEASED);
-    this.outcomes.delete(handle);
-  }
-
   private recount(): void {
     const { server, counted } = this;
-    if (this.closing !== undefined && this.closing.connections <= this.lingering.size) this.closing = undefined;
-    this.counted = Math.max(this.open.size, this.closing === undefined ? 0 : 1);
+    if (this.phase === 'draining' && this.ours.connections <= this.lingering.size) this.phase = 'drained';
+    this.counted = Math.max(this.open.size, this.phase === 'draining' ? 1 : 0);
     server._connections += this.counted - counted;
     if (this.counted < counted) server._emitCloseIfDrained();
   }

@@ -3,6 +3,7 @@ export { Agent, type AgentOptions } from './agent';
 export { attach, type AttachOptions } from './attach';
 export { createConnection, type CreateConnectionOptions } from './create-connection';
 export type { StreamConnectOptions } from './dial';
+export { HttpsAgent, type HttpsAgentOptions } from './https-agent';
 export { overrideListen, type OverrideListenOptions } from './override-listen';
 export type { SocketLike } from './socket-like';
 export { toNodeStream, type NodeStreamOptions, type SocketStream } from './socket-stream';

@@ -50,10 +50,11 @@ function destroyQuietly(stream: Duplex, error: Error): void {
 export class SocketStream extends SocketLike {
   /** Bytes that have entered the stream. */
   bytesRead = 0;
-  /** True over TLS. This and the next four are there only then, and mean what they do on a `TLSSocket`. */
+  /** True over TLS. This and the next five are there only then, and mean what they do on a `TLSSocket`. */
   declare readonly encrypted?: true;
   declare readonly alpnProtocol?: string | false;
   declare readonly authorized?: boolean;
+  declare readonly authorizationError?: string | Error | null;
   declare readonly servername?: string | false;
   declare readonly getPeerCertificate?: (detailed?: boolean) => PeerCertificate;
   /** The addresses that `connect()` has tried, as `ip:port`, if the name had several. */

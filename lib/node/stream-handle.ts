@@ -5,11 +5,11 @@ import type { Channel, ReleaseObserver } from '../core/channel';
 import { WAIT, type Reader } from '../core/reader';
 import { codeOf, ignore, systemError, type CodedError } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
+import { socketUnder } from '../socket/secure';
 import type { Socket } from '../socket/socket';
 import { currentContext, queueCallback } from '../time/callbacks';
 import { clearTimeout, nextTurn, setTimeout, Timeout } from '../time/timers';
 import { PendingWrites, type Callback, type PendingWritesObserver } from './pending-writes';
-import { socketUnder } from './tls-transport';
 
 /** The stream above a handle. Each call is a callback of its own, so it may run the program's code and throw. */
 export interface HandleOwner {

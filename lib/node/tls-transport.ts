@@ -10,8 +10,6 @@ import { Socket } from '../socket/socket';
 import type { NodeTlsDriver } from '../tls/node-driver';
 import type { Transport } from '../transport/transport';
 
-export { socketUnder };
-
 /** The transport of a connection made by `startTls`. Its calls behave like those of a `Socket`. */
 export class TlsTransport implements Transport {
   /**

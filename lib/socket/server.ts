@@ -45,8 +45,8 @@ export const closeRules: Rules<ServerCloseOptions> = {
   },
 };
 
-/** What a handler of ours returns if the socket is released, and closing would drop input that is still to be read. */
-export const RELEASED: unique symbol = Symbol('released');
+/** What a handler of ours returns if it keeps the socket, and will call `forget` once that is released. */
+export const KEPT: unique symbol = Symbol('kept');
 
 /** The part of a close's grace in which a PROXY header or a handshake may finish. A silent peer holds it no longer. */
 const ADMISSION_GRACE = 1000;
@@ -97,17 +97,24 @@ export class Server implements AsyncDisposable {
     checkOptions(options, closeRules);
     const { grace = 10_000, signal } = options ?? {};
     const evict = (): void => this.evictAll();
-    this.acceptor.close();
-    this.drained ??= new Deferred();
-    if (this.sockets.size === 0 || grace === 0 || signal?.aborted === true) evict();
+    const drained = this.stopAccepting();
+    if (grace === 0 || signal?.aborted === true) evict();
     const timer = grace === Infinity ? undefined : setTimeout(evict, grace);
     const lastCall = this.admission && setTimeout(() => this.admission?.close(), ADMISSION_GRACE);
     const stopListening = onAbort(signal, evict);
-    await this.drained.promise;
+    await drained;
     clearTimeout(timer);
     clearTimeout(lastCall);
     stopListening();
     signal?.throwIfAborted();
+  }
+
+  /** @internal Unlike `close`, it lets handshakes finish. Resolves once all sockets are released. */
+  stopAccepting(): Promise<void> {
+    this.acceptor.close();
+    this.drained ??= new Deferred();
+    if (this.sockets.size === 0) this.drained.resolve(undefined);
+    return this.drained.promise;
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -163,7 +170,7 @@ export class Server implements AsyncDisposable {
     // An earlier handler may have closed the server with no grace.
     if (!this.sockets.has(conn.inner)) return;
     attempt(() => Promise.resolve(handler(conn))).then(
-      (result) => (result === RELEASED ? this.forget(conn.inner) : this.closeAfterHandler(conn)),
+      (result) => result === KEPT || this.closeAfterHandler(conn),
       (error: unknown) => this.onFailure(conn, error),
     );
   }
@@ -181,7 +188,8 @@ export class Server implements AsyncDisposable {
     if (this.eviction === undefined || error !== this.eviction) this.report(error, conn);
   }
 
-  private forget(socket: Socket): void {
+  /** @internal */
+  forget(socket: Socket): void {
     const wasFull = this.sockets.size === this.maxConnections;
     this.sockets.delete(socket);
     if (this.sockets.size === 0) this.drained?.resolve(undefined);
@@ -195,7 +203,8 @@ export class Server implements AsyncDisposable {
     this.drained?.resolve(undefined);
   }
 
-  private report(error: unknown, conn?: Connection): void {
+  /** @internal */
+  report(error: unknown, conn?: Connection): void {
     const { onError } = this;
     if (onError !== undefined) attempt(() => Promise.resolve(onError(error, conn))).catch(warn);
     else warnUnlessPeerFault(error);

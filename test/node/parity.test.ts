@@ -13,7 +13,8 @@ test.each([
   ['a pooled socket takes the async context of its request', ['contextOfReusedSocket'], ['bob', 'carol']],
   ["the kernel has a write's bytes at its callback", ['kernelHasBytesAtCallback'], [0, 0, 0, 0]],
   ['a write before destroy() arrives under node:tls', ['refusalsOverTls', makeCertificate()], 20],
-  ['node:http2 knows its peer, and its last frames arrive', ['lastFramesOfHttp2'], ['127.0.0.1', 11]],
+  ['node:http2 knows its peer, and its last frames arrive', ['lastFramesOfHttp2', 'destroy'], ['127.0.0.1', 11]],
+  ['a session of node:http2 that closes says so', ['lastFramesOfHttp2', 'close'], ['127.0.0.1', 0]],
   ['destroy() delivers, and then stops a peer that sends', ['destroyStopsInput'], 'bye'],
   ['a socket that is destroyed or not reading does not hold the process', ['idleSocketsHoldNothing'], false],
   [

@@ -97,3 +97,12 @@ export async function fetchWith(client, options, body = undefined) {
   const { socket } = response;
   return { request, socket, localPort: socket.localPort, status: response.statusCode, body: await buffer(response) };
 }
+
+/** Starts the primary of programs/cluster.js. Its workers end when it does. */
+export async function startCluster(policy, flags) {
+  const env = { NODE_CLUSTER_SCHED_POLICY: policy, PORT: '0' };
+  const { child, line, exited } = startNode([...flags, 'test/node/programs/cluster.js'], { env });
+  const restart = () => (child.stdin.write('restart\n'), line());
+  const stop = () => (child.stdin.end(), exited);
+  return { port: Number(await line()), restart, stop };
+}

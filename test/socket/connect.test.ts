@@ -115,7 +115,7 @@ test('a line and a reset that come before the connect is noticed are read as tha
 test.each([
   [{}, /"port".*"path"/],
   [{ port: 1, path: '/x' }, /"port".*"path"/],
-  [{ port: '80' }, /"port" must be a number/],
+  [{ port: 'http' }, /"port" must be a number or a string of digits/],
   [{ port: 0 }, /"port" must not be 0/],
   [{ port: 1, nodelay: true }, /Unknown option "nodelay"/],
   [{ port: 1, host: 'a.test', lookup: answering() }, /lookup of a.test/],

@@ -166,11 +166,12 @@ module.exports = onBoth({
     return answered;
   },
 
-  async lastFramesOfHttp2(kind) {
+  async lastFramesOfHttp2(kind, ending) {
     const server = http2.createServer().on('stream', (stream) => {
       const { session } = stream;
       stream.on('error', ignore).respond({ ':status': 200, peer: session.socket.remoteAddress });
-      stream.end('body', () => setImmediate(() => session.destroy(new Error('enough'), 11)));
+      if (ending === 'close') stream.end('body', () => session.close());
+      else stream.end('body', () => setImmediate(() => session.destroy(new Error('enough'), 11)));
       session.on('error', ignore);
     });
     await kind.listen(server);
