@@ -22,7 +22,7 @@ export async function freePorts(names) {
 }
 
 /** Runs a program in `root` until the test ends. It is ready once it has made the file `sign`. */
-async function startDaemon(program, args, root, sign) {
+export async function startDaemon(program, args, root, sign) {
   const env = { PATH: `${process.env.PATH}:/usr/sbin` };
   const child = spawn(program, args, { cwd: root, env, stdio: ['ignore', 'ignore', 'pipe'] });
   const daemon = { child, log: '' };
