@@ -31,7 +31,13 @@ export class Rig {
   async measure({ workload, load }, contender, onStart) {
     const [port, sinkPort = 0] = await freePorts(load.relayed ? 2 : 1);
     const kind = workloads[workload].servers[contender];
-    const command = this.#programs.serverCommand(contender, { kind, port, sinkPort, conns: load.conns });
+    const command = this.#programs.serverCommand(contender, {
+      kind,
+      port,
+      sinkPort,
+      conns: load.conns,
+      bytes: load.bytes,
+    });
     const server = start(this.#cores.server, command);
     let perf;
     try {
@@ -52,8 +58,11 @@ export class Rig {
     return start(this.#cores.load, ['perf', 'record', '-q', '-g', '-p', pid, '-o', join(this.#options.perf, file)]);
   }
 
-  async #runLoad({ port, sinkPort, pid }, { mode, conns = 1, bytes = 1, depth = 1, warmup = this.#options.warmup }) {
-    const { seconds } = this.#options;
+  async #runLoad(
+    { port, sinkPort, pid },
+    { mode, conns = 1, bytes = 1, depth = 1, warmup = this.#options.warmup, minSeconds = 0 },
+  ) {
+    const seconds = Math.max(this.#options.seconds, minSeconds);
     const command = [this.#programs.load, mode, port, pid, sinkPort, conns, bytes, depth, warmup, seconds];
     return JSON.parse(await start(this.#cores.load, command).output);
   }

@@ -30,6 +30,7 @@ Options:
 
 Optional programs; what needs a missing one is skipped:
   haproxy, wrk      apt-get install haproxy wrk
+  nginx             apt-get install nginx-light
   bun               on PATH, or named by BUN:
                       npm install --prefix DIR --ignore-scripts --no-bin-links @oven/bun-linux-x64
                       export BUN=DIR/node_modules/@oven/bun-linux-x64/bin/bun

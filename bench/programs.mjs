@@ -11,8 +11,8 @@ const bun = process.env.BUN ?? 'bun';
 
 /** The version of a program, or undefined if it cannot be run. */
 export function versionOf(program) {
-  const { error, stdout } = spawnSync(program === 'bun' ? bun : program, ['-v'], { encoding: 'utf8' });
-  return error ? undefined : (/\d+\.\d+(\.\d+)?/.exec(stdout)?.[0] ?? '(unknown version)');
+  const { error, stdout, stderr } = spawnSync(program === 'bun' ? bun : program, ['-v'], { encoding: 'utf8' });
+  return error ? undefined : (/\d+\.\d+(\.\d+)?/.exec(stdout + stderr)?.[0] ?? '(unknown version)');
 }
 
 function haproxyConfig({ kind, port, sinkPort, conns }) {
@@ -28,6 +28,16 @@ listen relay
   ${kind === 'splice' ? 'option splice-request\n  option splice-response' : ''}
   bind 127.0.0.1:${port}
   server far 127.0.0.1:${sinkPort}
+`;
+}
+
+function nginxConfig({ port }) {
+  const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((kind) => `${kind}_temp_path tmp;`);
+  return `daemon off; master_process off; pid pid; events { worker_connections 4096; }
+http {
+  access_log off; sendfile on; keepalive_requests 1000000000; ${temporary.join(' ')}
+  server { listen 127.0.0.1:${port}; root .; }
+}
 `;
 }
 
@@ -60,7 +70,14 @@ export function buildPrograms(nodeArgs) {
 
   function serverCommand(contender, server) {
     const { kind, port, sinkPort } = server;
-    if (contender !== 'haproxy') return [...commands[contender], kind, port, ...(sinkPort ? [sinkPort] : [])];
+    const file = join(scratch, 'file');
+    if (kind === 'file') writeFileSync(file, Buffer.alloc(server.bytes, 'x'));
+    if (contender === 'nginx') {
+      writeFileSync(join(scratch, 'nginx.conf'), nginxConfig(server));
+      return ['nginx', '-p', scratch, '-c', 'nginx.conf', '-e', 'stderr'];
+    }
+    const target = kind === 'file' ? file : sinkPort;
+    if (contender !== 'haproxy') return [...commands[contender], kind, port, ...(target ? [target] : [])];
     const config = join(scratch, 'haproxy.cfg');
     writeFileSync(config, haproxyConfig(server));
     return ['haproxy', '-db', '-f', config];

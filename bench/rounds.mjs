@@ -4,7 +4,7 @@ import { Rig } from './measure.mjs';
 import { versionOf } from './programs.mjs';
 import { labelOf, sweep, workloads } from './workloads.mjs';
 
-const optionalPrograms = { haproxy: 'HAProxy', bun: 'Bun', wrk: 'wrk' };
+const optionalPrograms = { haproxy: 'HAProxy', nginx: 'nginx', bun: 'Bun', wrk: 'wrk' };
 
 const progress = (text) => process.stderr.write(text);
 

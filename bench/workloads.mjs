@@ -2,7 +2,7 @@
 //
 // `load` goes to the load generator. `servers` gives the kind of server that each contender runs; `net` is the
 // baseline. A workload that is slow to set up, and steady, has `maxRounds`. A load whose code V8 is slow to
-// optimise has a longer `warmup`.
+// optimise has a longer `warmup`, and one that comes in bursts has `minSeconds`.
 import { formatBytes, formatCount, formatSize } from './format.mjs';
 
 const perCpuSecond = (things, format = formatCount) => ({ unit: `${things} per CPU-second`, format });
@@ -10,6 +10,8 @@ const messages = perCpuSecond('messages');
 const throughput = perCpuSecond('bytes', formatBytes);
 
 const waiting = { unit: 'share of a core', format: (share) => `${(100 * share).toFixed(1)}%`, lessIsBetter: true };
+
+const ofRate = { unit: 'furthest from its rate, as a share of it', format: waiting.format };
 
 const connections = (count) => `${count.toLocaleString('en')} connection${count === 1 ? '' : 's'}`;
 const traffic = ({ conns, bytes }) => `${connections(conns)}, ${formatSize(bytes)}`;
@@ -53,6 +55,34 @@ export const workloads = {
     metric: throughput,
     load: { mode: 'bulk', conns: 8, relayed: true },
     servers: { bufduplex: 'buffers', net: 'relay' },
+  },
+  file: {
+    describe: (load) => `sendFile, ${traffic(load)}`,
+    metric: throughput,
+    load: { mode: 'download', conns: 8, bytes: 1 << 20 },
+    servers: { bufduplex: 'file', net: 'file', nginx: 'file' },
+    labels: { net: 'createReadStream' },
+  },
+  limit: {
+    describe: ({ bytes }) => `1 relay at ${formatBytes(bytes)}/s`,
+    metric: ofRate,
+    load: { mode: 'rate', conns: 1, bytes: 10_000_000, warmup: 0.3, minSeconds: 2, relayed: true },
+    servers: { bufduplex: 'limited' },
+    maxRounds: 3,
+  },
+  'limit-shared': {
+    describe: ({ conns, bytes }) => `${conns} relays sharing ${formatBytes(bytes)}/s`,
+    metric: ofRate,
+    load: { mode: 'rate', conns: 20, bytes: 10_000_000, warmup: 0.3, minSeconds: 2, relayed: true },
+    servers: { bufduplex: 'limited' },
+    maxRounds: 3,
+  },
+  throttled: {
+    describe: ({ conns, bytes }) => `${connections(conns)} at ${formatBytes(bytes)}/s each`,
+    metric: { ...waiting, unit: 'share of a core, less that of the traffic' },
+    load: { mode: 'throttled', conns: 1000, bytes: 10_000, warmup: 1.5, minSeconds: 2, relayed: true },
+    servers: { bufduplex: 'limited' },
+    maxRounds: 3,
   },
   churn: {
     describe: () => 'connect, one line, close',
@@ -129,6 +159,7 @@ export const contenders = {
   corked: 'node:net, corked',
   bun: 'Bun',
   haproxy: 'HAProxy',
+  nginx: 'nginx',
   c: 'C',
 };
 

@@ -31,6 +31,9 @@ void run_broadcast(void);
 void run_idle(void);
 void run_stalled(void);
 void run_latency(void);
+void run_download(void);
+void run_rate(void);
+void run_throttled(void);
 
 // meter.c
 
@@ -67,6 +70,8 @@ void rewatch(int fd, uint32_t events);
 void accept_far_ends(void);
 bool is_far_end(int fd);
 double turn(Step step);
+// Returns the work that was completed.
+double run_for(Step step, double seconds);
 // Warms the server up, then reports the work done per second of its CPU time.
 void measure(Step step);
 

@@ -88,7 +88,7 @@ double turn(Step step) {
   return work;
 }
 
-static double run_for(Step step, double seconds) {
+double run_for(Step step, double seconds) {
   double work = 0;
   for (double end = now() + seconds; now() < end;) work += turn(step);
   return work;

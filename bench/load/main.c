@@ -14,9 +14,11 @@ static const struct {
   const char* name;
   void (*run)(void);
 } modes[] = {
-    {"echo", run_echo},           {"websocket", run_websocket}, {"bulk", run_bulk},       {"bulk-send", run_bulk_send},
-    {"churn", run_churn},         {"idle", run_idle},           {"latency", run_latency}, {"tunnel", run_tunnel},
-    {"broadcast", run_broadcast}, {"stalled", run_stalled},
+    {"echo", run_echo},           {"websocket", run_websocket}, {"bulk", run_bulk},
+    {"bulk-send", run_bulk_send}, {"churn", run_churn},         {"idle", run_idle},
+    {"latency", run_latency},     {"tunnel", run_tunnel},       {"broadcast", run_broadcast},
+    {"stalled", run_stalled},     {"download", run_download},   {"rate", run_rate},
+    {"throttled", run_throttled},
 };
 
 static double number(const char* text, double min, double max) {
@@ -39,7 +41,7 @@ int main(int argc, char** argv) {
       .seconds = number(argv[9], 0.01, 600),
   };
   (void)signal(SIGPIPE, SIG_IGN);
-  alarm((unsigned)(settings.warmup + settings.seconds) + GRACE_SECONDS);  // A stalled server ends the run.
+  alarm((unsigned)(2 * (settings.warmup + settings.seconds)) + GRACE_SECONDS);  // A stalled server ends the run.
   open_loop();
   for (size_t i = 0; i < sizeof modes / sizeof *modes; i++) {
     if (strcmp(argv[1], modes[i].name) != 0) continue;

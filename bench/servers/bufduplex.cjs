@@ -1,6 +1,6 @@
 // The servers under test: the public API with default options, written as a user would write them.
-const { connect, relay, serve } = require('bufduplex');
-const { address, greeting, launch, upstream } = require('./launch.cjs');
+const { connect, RateLimit, relay, serve } = require('bufduplex');
+const { address, download, greeting, launch, upstream } = require('./launch.cjs');
 
 /** More than the window that a peer offers at first. */
 const tooMuchToTake = Buffer.alloc(160 << 10);
@@ -15,6 +15,24 @@ async function echoLines(conn) {
 
 async function forward(conn) {
   await relay(conn, await connect(upstream));
+}
+
+let sharedLimit;
+
+/** The first line gives the kind of limit, and the rate. */
+async function forwardLimited(conn) {
+  const [kind, rate] = (await conn.readLine()).split(' ');
+  sharedLimit ??= new RateLimit(Number(rate));
+  await relay(conn, await connect(upstream), { rateLimit: { own: Number(rate), shared: sharedLimit }[kind] });
+}
+
+function serveFile({ path, head }) {
+  return serve(address, async (conn) => {
+    while ((await conn.skipUntil('\r\n\r\n')) > 0) {
+      await conn.write(head);
+      await conn.sendFile(path);
+    }
+  });
 }
 
 async function pump(from, to) {
@@ -43,6 +61,8 @@ launch({
   echo: () => serve(address, echo),
   lines: () => serve(address, echoLines),
   relay: () => serve(address, forward),
+  limited: () => serve(address, forwardLimited),
+  file: () => serveFile(download()),
   buffers: () => serve(address, forwardThroughBuffers),
   websocket: () => require('bufduplex/node').attach(require('./websocket.cjs').createWebSocketEcho(), address),
   broadcast: () => require('bufduplex/node').attach(require('./websocket.cjs').createWebSocketBroadcast(), address),

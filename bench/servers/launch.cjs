@@ -1,4 +1,4 @@
-// What the Node servers share. Each is run as: node FILE KIND PORT [TO]
+// What the Node servers share. Each is run as: node FILE KIND PORT [TO | FILE]
 const [kind, port, to] = process.argv.slice(2);
 
 const host = '127.0.0.1';
@@ -8,6 +8,12 @@ exports.address = { host, port: Number(port), backlog: 4096 };
 
 /** Where a relay forwards to. */
 exports.upstream = { host, port: Number(to) };
+
+/** The file to serve, and the head that goes before it. */
+exports.download = () => ({
+  path: to,
+  head: `HTTP/1.1 200 OK\r\nContent-Length: ${require('node:fs').statSync(to).size}\r\n\r\n`,
+});
 
 /** What both HTTP servers answer. */
 exports.greeting = 'Hello, world!';

@@ -1,6 +1,6 @@
 // The same servers on Node's own modules, each written the way a careful Node programmer would.
 const net = require('node:net');
-const { address, greeting, launch, upstream } = require('./launch.cjs');
+const { address, download, greeting, launch, upstream } = require('./launch.cjs');
 
 const options = { noDelay: true, allowHalfOpen: true };
 
@@ -31,6 +31,18 @@ function forward(socket) {
   socket.pipe(far).pipe(socket);
 }
 
+function serveFile({ path, head }) {
+  const { createReadStream } = require('node:fs');
+  serve((socket) => {
+    socket.on('data', () => {
+      socket.pause().write(head);
+      createReadStream(path)
+        .on('end', () => socket.resume())
+        .pipe(socket, { end: false });
+    });
+  });
+}
+
 function greet(request, response) {
   response.writeHead(200, { 'Content-Type': 'text/plain', 'Content-Length': greeting.length });
   response.end(greeting);
@@ -41,6 +53,7 @@ launch({
   lines: () => serve((socket) => echoLines(socket, { corked: false })),
   'lines-corked': () => serve((socket) => echoLines(socket, { corked: true })),
   relay: () => serve(forward),
+  file: () => serveFile(download()),
   websocket: () => require('./websocket.cjs').createWebSocketEcho().listen(address),
   broadcast: () => require('./websocket.cjs').createWebSocketBroadcast().listen(address),
   http: () => require('node:http').createServer(greet).listen(address),
