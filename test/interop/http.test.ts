@@ -1,7 +1,5 @@
-import { spawn } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
-import { once } from 'node:events';
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
 import { connect } from 'bufduplex';
@@ -15,6 +13,7 @@ import { afterTest } from '../support/cleanup';
 import { countDescriptorsOf } from '../support/descriptors';
 import { scratchDirectory } from '../support/peers';
 import { until } from '../support/wait';
+import { curlCommand, startNginx } from './http-support';
 
 const large = randomBytes(8 << 20);
 
@@ -24,37 +23,19 @@ describe.each(['http', 'https'])('our client against nginx over %s', (protocol) 
   const url = `${protocol}://localhost`;
 
   /** nginx on a Unix socket, with a pool that counts its connections. */
-  async function startNginx() {
-    const root = scratchDirectory();
-    const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((kind) => `${kind}_temp_path tmp;`);
-    const configuration = `
-      daemon off; master_process off; pid pid; events {}
-      http {
-        access_log off; ${temporary.join(' ')}
-        server {
-          listen unix:${root}/socket ${protocol === 'https' ? 'ssl' : ''};
-          ssl_certificate cert; ssl_certificate_key key;
-          root .; keepalive_requests 20; client_max_body_size 10m; dav_methods PUT DELETE;
-          gzip on; gzip_types text/plain; default_type text/plain;
-          location /unframed { alias text; chunked_transfer_encoding off; }
-          location /small { client_max_body_size 1k; }
-        }
-      }`;
-    for (const [name, content] of Object.entries({ configuration, key, cert, text, large })) {
-      writeFileSync(join(root, name), content);
-    }
-    const env = { PATH: `${process.env.PATH}:/usr/sbin` };
-    const nginx = spawn('nginx', ['-p', root, '-c', 'configuration', '-e', 'log'], { env, stdio: 'ignore' });
-    const exited = once(nginx, 'close');
-    afterTest(() => (nginx.kill('SIGKILL'), exited));
-    await until(() => nginx.exitCode !== null || existsSync(join(root, 'pid')));
-    if (nginx.exitCode !== null) throw new Error(readFileSync(join(root, 'log'), 'utf8'));
-
+  async function startWithPool() {
+    const directives = `ssl_certificate cert; ssl_certificate_key key;
+      keepalive_requests 20; client_max_body_size 10m; dav_methods PUT DELETE;
+      gzip on; gzip_types text/plain; default_type text/plain;
+      location /unframed { alias text; chunked_transfer_encoding off; }
+      location /small { client_max_body_size 1k; }`;
+    const listen = protocol === 'https' ? 'ssl' : '';
+    const { root, path } = await startNginx(directives, { files: { key, cert, text, large }, listen });
     const conns = [];
     const pool = new HttpConnectionPool({
       maxPerOrigin: 2,
       async connect() {
-        conns.push(await connect({ path: join(root, 'socket') }));
+        conns.push(await connect({ path }));
         return protocol === 'https' ? startTls(conns.at(-1), { ca: cert, servername: 'localhost' }) : conns.at(-1);
       },
     });
@@ -63,7 +44,7 @@ describe.each(['http', 'https'])('our client against nginx over %s', (protocol) 
   }
 
   test('fixed, chunked and until-close bodies, HEAD, 304 and ranges', async () => {
-    const { pool, conns } = await startNginx();
+    const { pool, conns } = await startWithPool();
     const fixed = await pool.request(`${url}/large`);
     expect(digest(await fixed.body.bytes())).toBe(digest(large));
     expect((await pool.request(`${url}/large`, { method: 'HEAD' })).headers.contentLength).toBe(large.length);
@@ -87,7 +68,7 @@ describe.each(['http', 'https'])('our client against nginx over %s', (protocol) 
   });
 
   test('uploads, with and without a length, and their refusal', async () => {
-    const { pool, root } = await startNginx();
+    const { pool, root } = await startWithPool();
     const informed = [];
     const options = { onInformational: ({ status }) => informed.push(status) };
     for (const init of [{ body: large }, { body: [large], headers: { Expect: '100-continue' } }]) {
@@ -103,7 +84,7 @@ describe.each(['http', 'https'])('our client against nginx over %s', (protocol) 
   });
 
   test('many requests, though nginx closes a connection after twenty', async () => {
-    const { pool, conns } = await startNginx();
+    const { pool, conns } = await startWithPool();
     const read = async () => (await (await pool.request(`${url}/text`)).body.text()) === text;
     expect(await Promise.all(Array.from({ length: 200 }, read))).toEqual(Array(200).fill(true));
     expect([10, 11]).toContain(conns.length);
@@ -111,14 +92,10 @@ describe.each(['http', 'https'])('our client against nginx over %s', (protocol) 
 });
 
 describe('our server', () => {
-  /** Neither a configuration file nor the environment's proxy settings reach it. */
   async function curl(...args) {
     const cwd = scratchDirectory();
     writeFileSync(join(cwd, 'large'), large);
-    const result = await run('curl', ['-q', '-sS', '--max-time', '50', ...args], {
-      cwd,
-      env: { PATH: process.env.PATH },
-    });
+    const result = await run(...curlCommand(args, cwd));
     expect(result).toMatchObject({ code: 0 });
     return result.stdout;
   }
