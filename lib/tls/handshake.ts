@@ -1,6 +1,6 @@
 import { onAbort } from '../cancel';
 import type { Channel } from '../core/channel';
-import { ignore, timeoutError } from '../errors';
+import { codeOf, ignore, timeoutError } from '../errors';
 import { Timeout } from '../time/timers';
 
 /** How long a failed handshake may spend on delivering its alert. */
@@ -26,7 +26,8 @@ export async function superviseHandshake<Result>(
     const error = channel.error ?? thrown;
     timer?.cancel();
     const limit = new Timeout(ALERT_TIMEOUT, () => channel.abort(error));
-    await channel.close().catch(ignore);
+    // Only an alert is worth waiting for the peer.
+    await channel.close(undefined, !String(codeOf(error)).startsWith('ERR_SSL_')).catch(ignore);
     limit.cancel();
     throw error;
   } finally {
