@@ -1,4 +1,5 @@
 // What the example servers share: flags, errors and signals.
+import { readFileSync } from 'node:fs';
 import { isIPv6 } from 'node:net';
 import { parseArgs } from 'node:util';
 
@@ -35,6 +36,19 @@ export function parseAddress(flag: string, text: string | undefined, lowestPort:
 export function parseInteger(flag: string, text: string, min: number, max: number = 2 ** 31 - 1): number {
   if (/^\d+$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text);
   throw new UsageError(`--${flag} must be a whole number from ${min} to ${max}, not "${text}"`);
+}
+
+export interface Identity {
+  key: string;
+  cert: string;
+}
+
+/** What the files of `--key` and `--cert` hold now, if those flags were given. */
+export function readIdentity(flags: Flags<'key' | 'cert'>): Identity | undefined {
+  const [key, cert] = [flags.key?.at(-1), flags.cert?.at(-1)];
+  if (key === undefined && cert === undefined) return undefined;
+  if (key === undefined || cert === undefined) throw new UsageError('--key and --cert go together');
+  return { key: readFileSync(key, 'utf8'), cert: readFileSync(cert, 'utf8') };
 }
 
 /** Calls `stop` on each SIGTERM or SIGINT: with `grace` the first time, and with 0 after that. */

@@ -3,13 +3,27 @@ import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { readdirSync } from 'node:fs';
 
-import { connect, copy, relay, serve, type Address, type CodedError, type Connection, type Server } from 'bufduplex';
+import {
+  connect,
+  copy,
+  relay,
+  serve,
+  TlsContext,
+  type Address,
+  type CodedError,
+  type Connection,
+  type ConnectOptions,
+  type Server,
+  type TlsOptions,
+} from 'bufduplex';
 
+import { makeCertificate } from './certificate';
 import { showWebSocketRound } from './websocket-round';
 
 const STREAMS = 8;
 const STREAM_BYTES = 128 << 20;
 const CONNECTIONS = 2000;
+const TLS_CONNECTIONS = 400;
 const AT_A_TIME = 100;
 const SILENCE_ALLOWED = 100;
 
@@ -24,8 +38,8 @@ function countDescriptors(): number {
   return count;
 }
 
-function startProxy(origin: Address, idleTimeout: number): Promise<Server> {
-  return serve({ port: 0 }, async (client) => {
+function startProxy(origin: Address, idleTimeout: number, tls: TlsOptions | undefined): Promise<Server> {
+  return serve({ port: 0, tls }, async (client) => {
     await using upstream = await connect(origin);
     await relay(client, upstream, { idleTimeout });
   });
@@ -48,26 +62,30 @@ async function verifyEcho(conn: Connection): Promise<void> {
   assert.equal(received, STREAM_BYTES);
 }
 
-async function moveBulk(proxy: Address): Promise<void> {
+async function moveBulk(proxy: ConnectOptions, streams: number): Promise<void> {
   const start = performance.now();
   const stream = async (): Promise<void> => {
     await using conn = await connect(proxy);
     await Promise.all([upload(conn), verifyEcho(conn)]);
   };
-  await Promise.all(Array.from({ length: STREAMS }, stream));
-  const mebibytes = (STREAMS * STREAM_BYTES) / 2 ** 20;
+  await Promise.all(Array.from({ length: streams }, stream));
+  const mebibytes = (streams * STREAM_BYTES) / 2 ** 20;
   const rate = mebibytes / ((performance.now() - start) / 1000);
   console.log(`Moved ${mebibytes} MiB through the proxy and back, verified, at ${rate.toFixed(0)} MiB/s each way`);
 }
 
-async function greet(proxy: Address): Promise<Connection> {
+async function greet(proxy: ConnectOptions): Promise<Connection> {
   const conn = await connect(proxy);
   await conn.write('hello\n');
   assert.equal(await conn.readLine(), 'hello');
   return conn;
 }
 
-async function endInEveryWay(proxy: Address, impatientProxy: Address): Promise<void> {
+async function endInEveryWay(
+  proxy: ConnectOptions,
+  impatientProxy: ConnectOptions,
+  connections: number,
+): Promise<void> {
   const endings: Record<string, () => Promise<void>> = {
     close: async () => (await greet(proxy)).close(),
     'half-close': async () => {
@@ -85,7 +103,7 @@ async function endInEveryWay(proxy: Address, impatientProxy: Address): Promise<v
   const ways = Object.values(endings);
   let opened = 0;
   const client = async (): Promise<void> => {
-    while (opened < CONNECTIONS) {
+    while (opened < connections) {
       if (opened % 25 === 0) countDescriptors();
       await ways[opened++ % ways.length]?.();
     }
@@ -94,20 +112,33 @@ async function endInEveryWay(proxy: Address, impatientProxy: Address): Promise<v
   console.log(`Opened ${opened} connections, ${AT_A_TIME} at a time, ended by ${Object.keys(endings).join(', ')}`);
 }
 
-async function main(): Promise<void> {
+async function showRound(title: string, streams: number, connections: number, tls?: TlsOptions): Promise<void> {
   // Node opens descriptors of its own on the first output.
-  console.log('An origin, a proxy built on relay(), and their clients');
+  console.log(title);
+  peak = 0;
   const before = countDescriptors();
   {
     await using origin = await serve({ port: 0 }, (conn) => copy(conn, conn));
-    await using proxy = await startProxy(origin.address, 0);
-    await using impatientProxy = await startProxy(origin.address, SILENCE_ALLOWED);
-    await moveBulk(proxy.address);
-    await endInEveryWay(proxy.address, impatientProxy.address);
+    await using proxy = await startProxy(origin.address, 0, tls);
+    await using impatientProxy = await startProxy(origin.address, SILENCE_ALLOWED, tls);
+    await moveBulk({ ...proxy.address, tls }, streams);
+    await endInEveryWay({ ...proxy.address, tls }, { ...impatientProxy.address, tls }, connections);
   }
   const after = countDescriptors();
   console.log(`Descriptors: ${before} before, ${peak} at the peak, ${after} after`);
   assert.equal(after, before, 'a descriptor leaked');
+}
+
+async function main(): Promise<void> {
+  await showRound('An origin, a proxy built on relay(), and their clients', STREAMS, CONNECTIONS);
+  const identity = await makeCertificate();
+  const context = new TlsContext({ ...identity, ca: identity.cert });
+  await showRound(
+    '\nThe same with the proxy terminating TLS, on a certificate made just now',
+    STREAMS / 4,
+    TLS_CONNECTIONS,
+    { context },
+  );
   await showWebSocketRound();
 }
 

@@ -6,7 +6,7 @@ import type { Socket } from 'node:net';
 import { attach } from 'bufduplex/node';
 import { WebSocketServer, type RawData, type WebSocket } from 'ws';
 
-import { onStopSignal, parseAddress, parseInteger, runCommand, showAddress } from './command';
+import { onStopSignal, parseAddress, parseInteger, readIdentity, runCommand, showAddress } from './command';
 
 const USAGE = `Usage: npm run example:websocket -- [options]
 
@@ -14,6 +14,8 @@ A message sent to ws://ADDRESS/broadcast goes to every client there; on any othe
 A plain HTTP request gets the server's counts of clients and descriptors.
 
   --listen ADDRESS      PORT (on 127.0.0.1) or HOST:PORT; port 0 for a free one (default 8080)
+  --key FILE            with --cert, serve wss and https with this private key
+  --cert FILE           the certificate, and then its intermediates
   --max-backlog BYTES   a client that falls further behind than this is reset (default 8388608)
   --heartbeat MS        a client that is silent for this long is pinged, and after as long again
                         dropped (default 30000). A client may ask for less with ?heartbeat=MS
@@ -39,10 +41,11 @@ function dropWhenSilent(client: WebSocket, socket: Socket, heartbeat: number): v
   client.on('close', () => clearInterval(timer));
 }
 
-void runCommand(USAGE, ['listen', 'max-backlog', 'heartbeat'], async (flags) => {
+void runCommand(USAGE, ['listen', 'key', 'cert', 'max-backlog', 'heartbeat'], async (flags) => {
   const address = parseAddress('listen', flags.listen?.at(-1) ?? '8080', 0);
   const maxBacklog = parseInteger('max-backlog', flags['max-backlog']?.at(-1) ?? '8388608', 0);
   const heartbeat = parseInteger('heartbeat', flags.heartbeat?.at(-1) ?? '30000', MIN_HEARTBEAT);
+  const tls = readIdentity(flags);
   const room = new Set<Send>();
 
   const httpServer = createServer((_request, response) => {
@@ -77,11 +80,11 @@ void runCommand(USAGE, ['listen', 'max-backlog', 'heartbeat'], async (flags) => 
     }
   });
 
-  const server = await attach(httpServer, address);
+  const server = await attach(httpServer, { ...address, tls });
 
   onStopSignal(GRACE, (grace) => {
     for (const client of sockets.clients) client.close(GOING_AWAY);
     void server.close({ grace });
   });
-  console.log(`Listening on ws://${showAddress(server.address)}`);
+  console.log(`Listening on ${tls ? 'wss' : 'ws'}://${showAddress(server.address)}`);
 });

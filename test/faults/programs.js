@@ -2,8 +2,9 @@ const { randomBytes } = require('node:crypto');
 const { closeSync, openSync } = require('node:fs');
 const { createInterface } = require('node:readline');
 
-const { connect, copy, listen, relay, serve, stats } = require('bufduplex');
+const { connect, copy, listen, relay, serve, stats, TlsContext } = require('bufduplex');
 
+const { makeCertificate } = require('../support/certificate');
 const { countDescriptors, countTurns, until } = require('../process/measure');
 const { abortAll, codeOf, ignore, tcpPair } = require('../process/programs/support');
 
@@ -26,23 +27,32 @@ async function echoThrough(address, size) {
 }
 
 /** Clients, a relay and an echo server, all ours and so all subject to the faults. */
-exports.echoes = async () => {
+async function echoes(tls) {
   const baseline = countDescriptors();
   const reported = new Set();
-  const options = { port: 0, onError: (error) => reported.add(error.code) };
+  const options = { port: 0, tls, onError: (error) => reported.add(error.code) };
   // Making the listening socket may fail too.
   const start = (handler) =>
     serve(options, handler).catch((error) => (error.syscall === 'listen' ? start(handler) : Promise.reject(error)));
   const echo = await start((conn) => copy(conn, conn));
-  const proxy = await start(async (conn) => relay(conn, await connect(echo.address)));
+  const proxy = await start(async (conn) => relay(conn, await connect({ ...echo.address, tls })));
   const sizes = [0, 1, 100, 5000, 70_000, 300_000, 1_000_000, 3_000_000];
   const outcomes = await Promise.all(
-    [proxy, echo].flatMap(({ address }) => sizes.map((size) => echoThrough(address, size).catch(({ code }) => code))),
+    [proxy, echo].flatMap(({ address }) =>
+      sizes.map((size) => echoThrough({ ...address, tls }, size).catch(({ code }) => code)),
+    ),
   );
   await Promise.all([proxy.close(), echo.close()]);
   await until(() => countDescriptors() <= baseline);
   const { sockets, pipes, ringBytes } = stats();
   return { outcomes: [...new Set(outcomes)].sort(), reported: [...reported], held: sockets + pipes + ringBytes };
+}
+
+exports.echoes = () => echoes(undefined);
+
+exports.tlsEchoes = () => {
+  const identity = makeCertificate();
+  return echoes({ context: new TlsContext({ ...identity, ca: identity.cert }) });
 };
 
 /** Prints `address`, then answers each line of input with a line of status, until the input ends. */

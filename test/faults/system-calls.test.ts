@@ -18,8 +18,8 @@ const PASSING = [
 describeWithShim('failing system calls', () => {
   const environment = useShim();
 
-  async function echoesWith(rules) {
-    const { result, stderr } = await runProgram('faults/programs.js', 'echoes', { env: environment(...rules) });
+  async function echoesWith(rules, program = 'echoes') {
+    const { result, stderr } = await runProgram('faults/programs.js', program, { env: environment(...rules) });
     const { faults, rest } = readCounts(stderr);
     const neverFailed = rules.filter((rule) => !(faults[rule.split(' ')[0]] > 0));
     expect({ neverFailed, rest, held: result.held }).toEqual({ neverFailed: [], rest: '', held: 0 });
@@ -28,6 +28,14 @@ describeWithShim('failing system calls', () => {
 
   test.each(PASSING.map((rules) => [rules]))('every byte arrives despite %j', async (rules) => {
     expect(await echoesWith(rules)).toMatchObject({ outcomes: ['whole'], reported: [] });
+  });
+
+  test.each([
+    [['recv EINTR 30', 'send EINTR 30', 'recv EAGAIN 50', 'send EAGAIN 50']],
+    [['recv short 90', 'send short 90']],
+    [['recv ENOBUFS 20', 'send ENOMEM 20']],
+  ])('every byte arrives over TLS despite %j', async (rules) => {
+    expect(await echoesWith(rules, 'tlsEchoes')).toMatchObject({ outcomes: ['whole'], reported: [] });
   });
 
   describe.each(['ENOBUFS', 'ENOMEM'])('%s', (code) => {

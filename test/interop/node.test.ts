@@ -1,5 +1,5 @@
 import { spawn } from 'node:child_process';
-import { randomBytes } from 'node:crypto';
+import { createHash, randomBytes, X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import http from 'node:http';
@@ -104,8 +104,14 @@ describe('the WebSocket example', () => {
     await becomesIdle();
   });
 
-  test('passes with headless Chromium', async () => {
-    const { port, becomesIdle } = await startCounted('websocket', ['--listen', '0']);
+  test.each([
+    ['ws', []],
+    ['wss', []],
+    ['wss', ['--ssl-version-max=tls1.2']],
+  ])('passes with headless Chromium over %s %j', async (scheme, limits) => {
+    const tls = scheme === 'wss' ? ['--key', fileOf(identity.key), '--cert', fileOf(identity.cert)] : [];
+    const { port, becomesIdle } = await startCounted('websocket', ['--listen', '0', ...tls]);
+    const publicKey = new X509Certificate(identity.cert).publicKey.export({ type: 'spki', format: 'der' });
     const app = express().get('/', (_request, response) =>
       response.sendFile('websocket-client.html', { root: __dirname }),
     );
@@ -117,13 +123,21 @@ describe('the WebSocket example', () => {
     const flags = [
       ...['--headless', '--disable-gpu', '--disable-quic', '--no-first-run', '--disable-background-networking'],
       ...['--disable-component-update', '--disable-sync', `--user-data-dir=${scratchDirectory()}`],
+      ...[
+        `--ignore-certificate-errors-spki-list=${createHash('sha256').update(publicKey).digest('base64')}`,
+        ...limits,
+      ],
       ...(process.getuid() === 0 ? ['--no-sandbox'] : []),
     ];
     // A process group of its own, so that its children end with it.
-    const browser = spawn('chromium', [...flags, `http://127.0.0.1:${page.address.port}/#${port}`], {
-      stdio: ['ignore', 'ignore', 'pipe'],
-      detached: true,
-    });
+    const browser = spawn(
+      'chromium',
+      [...flags, `http://127.0.0.1:${page.address.port}/#${scheme}://127.0.0.1:${port}`],
+      {
+        stdio: ['ignore', 'ignore', 'pipe'],
+        detached: true,
+      },
+    );
     let log = '';
     browser.stderr.on('data', (chunk) => (log += chunk));
     const gone = once(browser, 'close');

@@ -23,3 +23,5 @@ add_executable(unit_tests ${TESTS}
 target_include_directories(unit_tests PRIVATE ${NATIVE})
 target_compile_options(unit_tests PRIVATE -Wall -Wextra)
 target_link_libraries(unit_tests PRIVATE GTest::gtest_main)
+# Node's headers include OpenSSL's. The addon's directory has found them.
+target_include_directories(unit_tests SYSTEM PRIVATE ${UV_HEADERS})

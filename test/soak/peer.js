@@ -1,16 +1,26 @@
-// The other process. It uses node:net alone, so that no fault of ours can cancel out between the two ends.
+// The other process. It uses node:net and node:tls alone, so that no fault of ours can cancel out between the two ends.
 const { once } = require('node:events');
 const net = require('node:net');
+const { setImmediate: nextTurn } = require('node:timers/promises');
+const tls = require('node:tls');
 
 const { Dice, TAG_SIZE, Witness, batchedSender, encodeTag, planScenario } = require('./plan');
 
 const seed = Number(process.argv[2]);
 const tell = batchedSender(process);
 const vanished = new Map();
+const identity = JSON.parse(process.argv[4]);
+const secureContext = tls.createSecureContext({ ...identity, ca: identity.cert });
 
-async function play(socket, tag) {
+function encrypt(socket, isServer) {
+  const options = { secureContext, allowHalfOpen: true };
+  return isServer ? new tls.TLSSocket(socket, { ...options, isServer }) : tls.connect({ ...options, socket });
+}
+
+async function play(plain, tag) {
   const { ends, family } = planScenario(seed, tag >>> 1);
   const end = ends[tag & 1];
+  const socket = end.tls ? encrypt(plain, end.weDial) : plain;
   const dice = new Dice(end.seed);
   const witness = new Witness(ends[1 - (tag & 1)].payload);
   const closed = new Promise((resolve) => socket.once('close', resolve));
@@ -27,6 +37,9 @@ async function play(socket, tag) {
     if (!silent) socket.resume();
   });
 
+  // The turn lets the last message of the handshake leave.
+  if (end.tls)
+    await Promise.race([closed, new Promise((resolve) => socket.once('secure', resolve))]).then(() => nextTurn());
   if (end.replies && end.fate !== 'vanish') await inputOver;
   for (let sent = 0; sent < end.stopAt && !socket.destroyed;) {
     const piece = end.payload.subarray(sent, (sent += dice.piece(end.stopAt - sent)));
@@ -43,7 +56,7 @@ async function play(socket, tag) {
   if (!socket.destroyed) {
     witness.report.ended = end.fate !== 'reset';
     if (end.fate === 'finish') socket.end();
-    else if (end.fate === 'reset' && family === 'tcp') socket.resetAndDestroy();
+    else if (end.fate === 'reset' && family === 'tcp') plain.resetAndDestroy();
     else socket.destroy();
   }
   await closed;

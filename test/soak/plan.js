@@ -85,7 +85,11 @@ function planScenario(seed, id) {
   if (profile === 'impatient') for (const end of ends) end.weDial = true;
 
   const calm = (relay ?? 'finish') === 'finish' && ends.every((end) => end.fate === 'finish');
-  return { id, relay, ends, profile, calm, family: dice.chance(20) ? 'unix' : 'tcp', seed: dice.next() };
+  const plan = { id, relay, ends, profile, calm, family: dice.chance(20) ? 'unix' : 'tcp', seed: dice.next() };
+  // A handshake would not fit into the timeouts of `impatient`.
+  for (const end of ends)
+    end.tls = profile !== 'impatient' && dice.chance(6) && (dice.chance(30) ? 'TLSv1.2' : 'TLSv1.3');
+  return plan;
 }
 
 /** What one end did and saw. It checks each byte that arrives against the other end's payload. */
@@ -107,7 +111,7 @@ class Witness {
   };
 }
 
-/** A connection's first bytes say which end of which scenario the peer plays on it. */
+/** A connection's first bytes say which end of which scenario the peer plays on it. TLS starts behind them. */
 const TAG_SIZE = 4;
 
 function tagOf(id, index) {

@@ -7,8 +7,9 @@ const { join } = require('node:path');
 const { setTimeout: sleep } = require('node:timers/promises');
 const { inspect } = require('node:util');
 
-const { connect, serve } = require('bufduplex');
+const { connect, secure, serve, TlsContext } = require('bufduplex');
 
+const { makeCertificate } = require('../support/certificate');
 const { judge } = require('./judge');
 const { play } = require('./ours');
 const { PROFILES, TAG_SIZE, batchedSender, encodeTag, tagOf } = require('./plan');
@@ -17,6 +18,14 @@ const CONCURRENCY = 128;
 /** How many scenarios are under way when the peer is killed. */
 const LAST_WAVE = 16;
 const HANG_LIMIT = 120_000;
+
+const identity = makeCertificate();
+const contexts = Object.fromEntries(
+  ['TLSv1.2', 'TLSv1.3'].map((maxVersion) => [
+    maxVersion,
+    new TlsContext({ ...identity, ca: identity.cert, maxVersion }),
+  ]),
+);
 
 class Round {
   /** By tag, who waits for the peer's connection, and who for its report. */
@@ -31,7 +40,9 @@ class Round {
 
   async start() {
     const directory = (this.directory = mkdtempSync(join(tmpdir(), 'bufduplex-')));
-    this.peer = fork(join(__dirname, 'peer.js'), [this.seed, join(directory, 'peer')], { execArgv: [] });
+    this.peer = fork(join(__dirname, 'peer.js'), [this.seed, join(directory, 'peer'), JSON.stringify(identity)], {
+      execArgv: [],
+    });
     this.peerGone = once(this.peer, 'close').then(() => {
       if (!this.peer.killed) this.fail('The peer died by itself');
       for (const resolve of this.reports.values()) resolve(undefined);
@@ -54,7 +65,18 @@ class Round {
     await new Promise((endHandler) => arrive({ conn, endHandler }));
   }
 
-  async open({ id, ends, profile, family }, index) {
+  async open(plan, index) {
+    const link = await this.openPlain(plan, index);
+    const { tls, weDial } = plan.ends[index];
+    if (!tls) return link;
+    this.tally('tls');
+    return {
+      ...link,
+      conn: await secure(link.conn, { context: contexts[tls], isServer: !weDial, handshakeTimeout: 0 }),
+    };
+  }
+
+  async openPlain({ id, ends, profile, family }, index) {
     const tag = tagOf(id, index);
     const report = new Promise((resolve) => this.reports.set(tag, resolve));
     if (!ends[index].weDial) {

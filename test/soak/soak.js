@@ -14,7 +14,7 @@ const MIN_ROUND = 500;
 const WARM_UP_ROUNDS = 4;
 const MIB = 2 ** 20;
 const MAX_GROWTH = { heap: MIB, buffers: MIB, rss: 48 * MIB };
-const ACTIONS = ['half-close', 'close', 'shutdown', 'reset', 'vanish', 'cancel', 'split', 'lend', 'relay'];
+const ACTIONS = ['half-close', 'close', 'shutdown', 'reset', 'vanish', 'cancel', 'split', 'lend', 'relay', 'tls'];
 /** A run of `MIN_ROUND` connections or more that lacks one of these has not tested what it claims to. */
 const REQUIRED = [...ACTIONS, 'cancelled read', 'transfers whole', 'transfers cut'];
 

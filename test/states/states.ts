@@ -62,8 +62,8 @@ export function statesOf(holder) {
   return Object.keys(STATES).filter((state) => !OUT_OF_REACH[holder].includes(state));
 }
 
-export async function enter(state, holder = 'duplexer') {
-  const [conn, peer] = await connectedPair();
+export async function enter(state, holder = 'duplexer', open = connectedPair) {
+  const [conn, peer] = await open();
   await peer.write(INPUT);
   await conn.peek(INPUT.length);
   const [reader, writer] = await HOLDERS[holder](conn);
