@@ -59,7 +59,7 @@ export const workloads = {
   file: {
     describe: (load) => `sendFile, ${traffic(load)}`,
     metric: throughput,
-    load: { mode: 'download', conns: 8, bytes: 1 << 20 },
+    load: { mode: 'download', conns: 8, bytes: 1 << 20, warmup: 3 },
     servers: { bufduplex: 'file', net: 'file', nginx: 'file' },
     labels: { net: 'createReadStream' },
   },
@@ -80,7 +80,7 @@ export const workloads = {
   throttled: {
     describe: ({ conns, bytes }) => `${connections(conns)} at ${formatBytes(bytes)}/s each`,
     metric: { ...waiting, unit: 'share of a core, less that of the traffic' },
-    load: { mode: 'throttled', conns: 1000, bytes: 10_000, warmup: 1.5, minSeconds: 2, relayed: true },
+    load: { mode: 'throttled', conns: 1000, bytes: 10_000, warmup: 2, minSeconds: 2, relayed: true },
     servers: { bufduplex: 'limited' },
     maxRounds: 3,
   },

@@ -27,10 +27,10 @@ export class Direction {
 
   /** Runs until the end has been passed on or something fails. Never rejects. */
   async run(): Promise<void> {
-    const { source, sink } = this;
+    const { source, sink, throttle } = this;
     void sink.closed.then((error) => this.onSinkReleased(error));
-    if (this.throttle !== undefined)
-      void source.closed.then(() => source.reader.dropsInput && this.throttle?.withdraw());
+    // An aborted source has nothing left that allowance could be awaited for.
+    if (throttle !== undefined) void source.closed.then(() => source.reader.dropsInput && throttle.withdraw());
     try {
       while (this.state !== 'done') this.state = await this.step();
     } catch (error) {

@@ -1,5 +1,6 @@
 import { rangeError } from '../errors';
-import { clearTimeout, now, setTimeout } from '../time/timers';
+import { callAt, cancelCall } from '../time/coarse-timers';
+import { now } from '../time/timers';
 import { atTurnEnd } from '../time/turn';
 import { mustBe } from '../validate';
 
@@ -12,8 +13,8 @@ export type Spender = (allowance: number) => number;
 
 /** All who wait for a limit get their shares within one round. Rounds stretch when many wait, to bound the CPU spent. */
 const SHORTEST_ROUND = 20;
-const LONGEST_ROUND = 200;
-const SHARES_PER_MILLISECOND = 5;
+const LONGEST_ROUND = 250;
+const SHARES_PER_MILLISECOND = 4;
 /** A smaller share would be mostly packet headers. */
 const MIN_SHARE = 512;
 /** Any transport can move this much at once, so that equal shares are equal counts. */
@@ -21,8 +22,6 @@ const MAX_SHARE = 64 << 10;
 /** The unused time that is saved up: while nobody waits, and while the event loop runs late. */
 const IDLE_CREDIT = 20;
 const LATE_CREDIT = 250;
-/** Timers are rounded up to this, so that all limits wake the process together. */
-const TIMER_GRID = 10;
 
 let waitingInAll = 0;
 
@@ -43,8 +42,8 @@ export class RateLimit {
   private paidAt = now();
   private servedAt = this.paidAt;
   private readonly queue = new Set<Spender>();
-  /** What the next call of `serve` waits for. */
-  private wake: 'nothing' | 'turn' | NodeJS.Timeout = 'nothing';
+  /** What the next call of `serve` waits for. A number is a timer's slot. */
+  private wake: 'nothing' | 'turn' | number = 'nothing';
   private readonly task = { onTurnEnd: (): void => this.serve() };
 
   /** Throws a `TypeError` or `RangeError` unless the rate is at least 1. `Infinity` is no limit. */
@@ -82,7 +81,7 @@ export class RateLimit {
     if (!this.queue.delete(spender)) return;
     waitingInAll--;
     if (this.queue.size > 0 || typeof this.wake === 'string') return;
-    clearTimeout(this.wake);
+    cancelCall(this.wake, this.task.onTurnEnd);
     this.wake = 'nothing';
   }
 
@@ -93,8 +92,7 @@ export class RateLimit {
       this.wake = 'turn';
       atTurnEnd(this.task);
     } else {
-      const delay = Math.ceil(this.paidAt / TIMER_GRID) * TIMER_GRID - time;
-      this.wake = setTimeout(this.task.onTurnEnd, Math.ceil(delay));
+      this.wake = callAt(this.paidAt, this.task.onTurnEnd);
     }
   }
 
