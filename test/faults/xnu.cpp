@@ -53,27 +53,28 @@ int tcp_state(int fd) {
   return info.tcpi_state;
 }
 
-bool is_fin_unacknowledged(int fd) {
-  const int state = tcp_state(fd);
-  return state == TCP_FIN_WAIT1 || state == TCP_CLOSING || state == TCP_LAST_ACK;
-}
-
 bool cannot_receive(int fd) { return shows(fd, POLLRDHUP); }
 
-bool cannot_send(int fd) { return shows(fd, POLLHUP) || is_fin_unacknowledged(fd) || tcp_state(fd) == TCP_FIN_WAIT2; }
-
-// The inode of the socket under this number, if it has SONPX_SETOPTSHUT.
-ino_t& exempt_socket(int fd) {
-  thread_local std::vector<ino_t> inodes;
-  const auto slot = static_cast<size_t>(fd);
-  if (slot >= inodes.size()) inodes.resize(slot + 1);
-  return inodes[slot];
+bool cannot_send(int fd) {
+  const int state = tcp_state(fd);
+  return shows(fd, POLLHUP) || state == TCP_FIN_WAIT1 || state == TCP_FIN_WAIT2;
 }
 
-ino_t inode_of(int fd) {
+// What Linux does not record of a socket.
+struct Notes {
+  ino_t inode = 0;
+  bool takes_late_options = false;
+  bool sent_fin = false;
+};
+
+Notes& notes_on(int fd) {
+  thread_local std::vector<Notes> table;
+  const auto slot = static_cast<size_t>(fd);
+  if (slot >= table.size()) table.resize(slot + 1);
   struct stat status {};
   fstat(fd, &status);
-  return status.st_ino;
+  if (table[slot].inode != status.st_ino) table[slot] = {.inode = status.st_ino};
+  return table[slot];
 }
 
 // sosendcheck: a reset gives EPIPE and leaves its own error pending, and only MSG_NBIO or O_NONBLOCK keeps a send from
@@ -111,6 +112,7 @@ int __wrap_poll(pollfd* fds, nfds_t count, int /*timeout*/) {
 int __wrap_shutdown(int fd, int how) {
   if (how != SHUT_WR && cannot_receive(fd)) return fail(ENOTCONN);
   if (how != SHUT_RD && cannot_send(fd)) return fail(ENOTCONN);
+  if (how != SHUT_RD && tcp_state(fd) != 0) notes_on(fd).sent_fin = true;
   return __real_shutdown(fd, how);
 }
 
@@ -142,18 +144,17 @@ ssize_t __wrap_sendmsg(int fd, const msghdr* message, int flags) {
 int __wrap_getsockopt(int fd, int level, int name, void* value, socklen_t* size) {
   if (level != SOL_SOCKET || name != SO_NWRITE) return __real_getsockopt(fd, level, name, value, size);
   int& count = *static_cast<int*>(value);
-  const bool has_fin = is_fin_unacknowledged(fd);
   const int result = ioctl(fd, SIOCOUTQ, &count);
-  if (has_fin && count > 0) --count;
+  if (notes_on(fd).sent_fin && count > 0) --count;
   return result;
 }
 
 // sosetoptlock: once both directions have ended no option can be set, unless SONPX_SETOPTSHUT was set before.
 int __wrap_setsockopt(int fd, int level, int name, const void* value, socklen_t size) {
-  if (cannot_receive(fd) && cannot_send(fd) && exempt_socket(fd) != inode_of(fd)) return fail(EINVAL);
+  if (cannot_receive(fd) && cannot_send(fd) && !notes_on(fd).takes_late_options) return fail(EINVAL);
   if (level != SOL_SOCKET || name != SO_NP_EXTENSIONS) return __real_setsockopt(fd, level, name, value, size);
   const auto& [flags, mask] = *static_cast<const so_np_extensions*>(value);
-  if ((flags & mask & SONPX_SETOPTSHUT) != 0) exempt_socket(fd) = inode_of(fd);
+  if ((flags & mask & SONPX_SETOPTSHUT) != 0) notes_on(fd).takes_late_options = true;
   return 0;
 }
 
