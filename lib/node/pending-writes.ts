@@ -32,6 +32,7 @@ function call({ callback, context }: Waiter, error?: unknown): void {
 
 /** The callbacks of a stream that wait until the kernel has its output. Each runs in the context of its write. */
 export class PendingWrites {
+  private static readonly batch: PendingWrites[] = [];
   /** Of writes that are in the ring, oldest first. */
   private readonly buffered: Waiter[] = [];
   /** Of the one write, or end, that the stream is waiting for. */
@@ -58,10 +59,9 @@ export class PendingWrites {
 
   /** Sends the ring now, unless other connections are about to have output too: one batch is cheaper for all. */
   awaitBuffered(callback: Callback): void {
-    const waiter = { callback, context: currentContext() };
-    if (this.buffered.push(waiter) > 1) return;
-    if (batchContinues()) queueCallback(() => this.sendWithBatch(), waiter.context);
-    else this.sendBuffered();
+    if (this.buffered.push({ callback, context: currentContext() }) > 1) return;
+    if (!batchContinues()) this.sendBuffered();
+    else if (PendingWrites.batch.push(this) === 1) queueCallback(() => PendingWrites.sendBatch());
   }
 
   /** The write that waits has been given up. Its callback gets `ECANCELED` in the next tick. */
@@ -81,9 +81,9 @@ export class PendingWrites {
     return due;
   }
 
-  private sendWithBatch(): void {
+  private static sendBatch(): void {
     endTurnEarly();
-    this.sendBuffered();
+    for (const each of PendingWrites.batch.splice(0)) each.sendBuffered();
   }
 
   private sendBuffered(): void {
