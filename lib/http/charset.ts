@@ -26,6 +26,7 @@ const ICONV_NAMES = new Map([
   ['shift_jis', 'shiftjis'],
   ['windows-874', 'windows874'],
   ['windows-1253', 'windows1253'],
+  ['windows-1255', 'windows1255'],
 ]);
 
 /** Throws if the bytes are not valid. */

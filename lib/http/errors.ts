@@ -1,4 +1,4 @@
-import { peerFaults } from '../errors';
+import { codeOf, peerFaults } from '../errors';
 
 /** Which end of a connection a message came from. */
 export type Peer = 'client' | 'server';
@@ -51,6 +51,11 @@ export function notTaken(option: string, limit: number): HttpError {
 export function clientGone(cause: unknown): unknown {
   const options = cause === undefined ? undefined : { cause };
   return blame('client', new HttpError('ERR_HTTP_CLIENT_GONE', 499, 'The client has gone', options));
+}
+
+/** Whether `error` is the reason of `request.signal`, which Node's own calls wrap in an `AbortError`. */
+export function isDeparture(error: unknown): boolean {
+  return [error, (error as Error | null | undefined)?.cause].some((one) => codeOf(one) === 'ERR_HTTP_CLIENT_GONE');
 }
 
 export function isClientsFault(error: unknown): error is HttpError {

@@ -1,8 +1,8 @@
 import { onAbort, RESOLVED, waitRules } from '../cancel';
-import { codeOf, ignore, isThenable, typeError } from '../errors';
+import { ignore, isThenable, typeError } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
 import { checkOptions, ofType, type Rules } from '../validate';
-import { isClientsFault } from './errors';
+import { isClientsFault, isDeparture } from './errors';
 import type { HttpRequest } from './incoming';
 import { errorResponse, type HttpResponseInit } from './response';
 import { HttpServerConnection, serverRules, type HttpServerOptions } from './server';
@@ -20,11 +20,6 @@ export interface HttpHandlerOptions extends HttpServerOptions {
 }
 
 const handlerRules: Rules<HttpHandlerOptions> = { ...serverRules, ...waitRules };
-
-/** Node's own calls wrap the reason of their signal in an `AbortError`. */
-function isDeparture(error: unknown): boolean {
-  return [error, (error as Error | null | undefined)?.cause].some((one) => codeOf(one) === 'ERR_HTTP_CLIENT_GONE');
-}
 
 async function fail(http: HttpServerConnection, error: unknown, response?: HttpResponseInit | null): Promise<never> {
   releaseSource(response?.body);

@@ -165,7 +165,7 @@ class Forwarder {
 
     const { exchange } = answer;
     const { status, reason, headers } = answer.head;
-    if (exchange.upload.state !== 'sent' && status < 300) this.reportCutUpload(exchange, request);
+    if (exchange.upload.state !== 'sent' && status < 300) this.reportCutUpload(exchange, request, client);
     try {
       const head: ResponseHead = { status, reason, version: '1.1', headers: headers.endToEnd() };
       if (status === 101) head.headers.set('Upgrade', headers.get('upgrade'));
@@ -204,9 +204,9 @@ class Forwarder {
   }
 
   /** The client has been told of a success, so only the operator can learn that its upload did not arrive. */
-  private reportCutUpload({ upload }: Exchange, request: HttpRequest): void {
+  private reportCutUpload({ upload }: Exchange, request: HttpRequest, client: HttpServerConnection): void {
     void upload.sent.then(() => {
-      if (upload.state !== 'stopped') return;
+      if (upload.state !== 'stopped' || client.wire.released) return;
       const message = 'The upstream answered with a success, but did not take the whole request';
       this.report(codedError('ERR_HTTP_UPLOAD_CUT', message, { cause: upload.error }), request);
     });

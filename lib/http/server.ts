@@ -2,10 +2,9 @@ import { abortable, attempt, onAbort, RESOLVED, signalOf, type WaitOptions } fro
 import { closedError, codedError, codeOf, ignore, rangeError } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
 import { checkOptions, duration, limit, ofType, type Rules } from '../validate';
-import { HttpBody } from './body';
 import { departureOf } from './departure';
 import { publish, serverRequests, serverResponses } from './diagnostics';
-import { blame, cutOff, HttpError, tooLarge, tooSlow } from './errors';
+import { blame, cutOff, HttpError, isDeparture, tooLarge, tooSlow } from './errors';
 import { parseRequestHead, type ResponseHead } from './head';
 import { Incoming, type HttpRequest } from './incoming';
 import type { Outgoing } from './outgoing';
@@ -19,8 +18,8 @@ import {
   type HttpResponseInit,
   type OutgoingResponse,
 } from './response';
+import { FIRST_PIECE_TIME, streamResponse, waitsForFirstPiece } from './response-stream';
 import { httpRules, httpSettings, type HttpOptions } from './settings';
-import { Transmission } from './transmission';
 import { checkDuplexer, Wire } from './wire';
 
 export interface HttpServerOptions extends HttpOptions {
@@ -41,19 +40,6 @@ export const serverRules: Rules<HttpServerOptions> = {
   maxSkipBytes: limit(0),
   allowHalfOpen: ofType('boolean'),
 };
-
-/** How long a head waits for the first piece of its stream, so that a stream that fails at once can be a 500. */
-const FIRST_PIECE_TIME = 200;
-/** How long a stream may be quiet after the client has ended its output. */
-const QUIET_TIME = 1000;
-/** A client that has moved nothing for this long, in the middle of its request, may not read until it has sent it. */
-const DEADLOCK_TIME = 400;
-
-/** A stream of events is quiet by nature, a file is open already, and another message's head has been waited for. */
-function waitsForFirstPiece({ source, verbatim, headers }: Outgoing): boolean {
-  if (source === undefined || source === verbatim || source instanceof HttpBody) return false;
-  return headers.mediaType !== 'text/event-stream';
-}
 
 /** The server's side of one connection: a request, then its response, then the next. It owns the duplexer. */
 export class HttpServerConnection implements AsyncDisposable {
@@ -304,25 +290,20 @@ export class HttpServerConnection implements AsyncDisposable {
       if (waitsForFirstPiece(message)) await message.awaitFirstPiece(FIRST_PIECE_TIME);
     } catch (error) {
       message.release();
-      await this.send(incoming, errorResponse(error)).catch(ignore);
+      await (isDeparture(error) ? this.close() : this.send(incoming, errorResponse(error))).catch(ignore);
       throw error;
     }
     const keep = this.announce(incoming, head, message);
     this.endMeansSuccess = message.framing === 'until-close';
-    const transmission = new Transmission(this.wire, message, encodeHead(head));
-    if (incoming.hasUnreadBody) transmission.whenStalled('peer', DEADLOCK_TIME, () => void incoming.unblock(message));
-    const { departure } = this;
-    const stopIfQuiet = (): void => {
-      transmission.whenStalled('source', QUIET_TIME, () => transmission.stop(departure.reason));
-    };
-    if (departure.aborted) stopIfQuiet();
-    if (!(await transmission.sent.finally(onAbort(departure, stopIfQuiet)))) {
+    try {
+      await streamResponse(this, incoming, response);
+    } catch (error) {
       await this.close().catch(ignore);
-      throw transmission.error;
+      throw error;
     }
     this.endMeansSuccess = false;
     incoming.onAnswered();
-    await this.conclude(incoming, response, keep);
+    return this.conclude(incoming, response, keep);
   }
 
   /** Gets past the rest of the request once its response is written. Returns the closing, if that was the last. */

@@ -106,5 +106,5 @@ export function releaseSource(body: unknown): void {
 /** Whether a body is known to hold nothing. */
 export function isEmpty(body: BodyInit | undefined): boolean {
   if (body instanceof HttpBody) return body.describe() === undefined;
-  return body === undefined || lengthOf(body) === 0;
+  return body === undefined || (isContent(body) && body.length === 0);
 }

@@ -43,6 +43,18 @@ test('a body that stalls gets a 408, or ends the connection if it was being skip
   }
 });
 
+test.each([
+  ['keepAliveTimeout', get()],
+  ['bodyTimeout', post('Content-Length: 2', 'a')],
+])('%s does not destroy a reply that the client has yet to read', async (option, request) => {
+  const body = Buffer.alloc(1 << 20, 'a');
+  let near;
+  const conn = await connectTo((_request, http) => ((near = http.wire.conn), { body }), { [option]: 20 });
+  await conn.write(request);
+  await until(() => near?.channel.closedByOwner);
+  expect((await transcript(conn)).endsWith(`\r\n\r\n${body}`)).toBe(true);
+});
+
 test('no timeout runs while the handler does', async () => {
   const slow = ({ target }) => new Promise((resolve) => setTimeout(resolve, target === '/slow' ? 100 : 0, {}));
   const conn = await connectTo(slow, { keepAliveTimeout: 30 });
