@@ -30,6 +30,7 @@ export class Rig {
   /** Resolves to the `figure`, and how `busy` the server kept its core. `onStart` is given the server's pid. */
   async measure({ workload, load }, contender, onStart) {
     const [port, sinkPort = 0] = await freePorts(load.relayed ? 2 : 1);
+    const generator = load.tls ? this.#programs.prepareTls() : this.#programs.load;
     const kind = workloads[workload].servers[contender];
     const command = this.#programs.serverCommand(contender, {
       kind,
@@ -44,7 +45,7 @@ export class Rig {
       await untilListening(server, port);
       onStart(server.pid);
       if (this.#options.perf) perf = this.#record(server.pid, `${workload}-${contender}.data`);
-      const target = { port, sinkPort, pid: server.pid };
+      const target = { port, sinkPort, pid: server.pid, generator };
       const result = await (load.mode === 'wrk' ? this.#runWrk(target, load) : this.#runLoad(target, load));
       if (perf && !perf.isRunning()) await perf.output;
       return result;
@@ -59,11 +60,11 @@ export class Rig {
   }
 
   async #runLoad(
-    { port, sinkPort, pid },
+    { port, sinkPort, pid, generator },
     { mode, conns = 1, bytes = 1, depth = 1, warmup = this.#options.warmup, minSeconds = 0 },
   ) {
     const seconds = Math.max(this.#options.seconds, minSeconds);
-    const command = [this.#programs.load, mode, port, pid, sinkPort, conns, bytes, depth, warmup, seconds];
+    const command = [generator, mode, port, pid, sinkPort, conns, bytes, depth, warmup, seconds];
     return JSON.parse(await start(this.#cores.load, command).output);
   }
 

@@ -31,6 +31,7 @@ Options:
 Optional programs; what needs a missing one is skipped:
   haproxy, wrk      apt-get install haproxy wrk
   nginx             apt-get install nginx-light
+  libssl            apt-get install libssl-dev openssl, for the TLS workloads
   bun               on PATH, or named by BUN:
                       npm install --prefix DIR --ignore-scripts --no-bin-links @oven/bun-linux-x64
                       export BUN=DIR/node_modules/@oven/bun-linux-x64/bin/bun

@@ -5,12 +5,20 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
+import { makeCertificate } from '../test/support/certificate.js';
+
 const here = (path) => fileURLToPath(new URL(path, import.meta.url));
 
 const bun = process.env.BUN ?? 'bun';
 
+function libsslVersion() {
+  const input = '#include <openssl/ssl.h>\nOPENSSL_VERSION_STR';
+  return /"([\d.]+)"\s*$/.exec(spawnSync('cc', ['-E', '-P', '-'], { input, encoding: 'utf8' }).stdout)?.[1];
+}
+
 /** The version of a program, or undefined if it cannot be run. */
 export function versionOf(program) {
+  if (program === 'libssl') return libsslVersion();
   const { error, stdout, stderr } = spawnSync(program === 'bun' ? bun : program, ['-v'], { encoding: 'utf8' });
   return error ? undefined : (/\d+\.\d+(\.\d+)?/.exec(stdout + stderr)?.[0] ?? '(unknown version)');
 }
@@ -26,7 +34,7 @@ listen relay
   timeout client 60s
   timeout server 60s
   ${kind === 'splice' ? 'option splice-request\n  option splice-response' : ''}
-  bind 127.0.0.1:${port}
+  bind 127.0.0.1:${port} ${kind === 'tls-relay' ? `ssl crt ${process.env.BENCH_PEM}` : ''}
   server far 127.0.0.1:${sinkPort}
 `;
 }
@@ -47,16 +55,25 @@ export function buildPrograms(nodeArgs) {
   const scratch = mkdtempSync(join(tmpdir(), 'bufduplex-bench-'));
   process.on('exit', () => rmSync(scratch, { recursive: true }));
 
-  function compile(name, sources) {
+  function compile(name, sources, flags = []) {
     const program = join(scratch, name);
-    execFileSync('cc', ['-std=gnu17', '-D_GNU_SOURCE', '-O2', '-Wall', '-Wextra', '-o', program, ...sources.map(here)]);
+    execFileSync('cc', [
+      '-std=gnu17',
+      '-D_GNU_SOURCE',
+      '-O2',
+      '-Wall',
+      '-Wextra',
+      '-o',
+      program,
+      ...sources.map(here),
+      ...flags,
+    ]);
     return program;
   }
-  const loadSources = readdirSync(here('load')).filter((file) => file.endsWith('.c'));
-  const load = compile(
-    'load',
-    loadSources.map((file) => `load/${file}`),
-  );
+  const loadSources = readdirSync(here('load'))
+    .filter((file) => file.endsWith('.c'))
+    .map((file) => `load/${file}`);
+  const load = compile('load', loadSources);
   const floor = compile('floor', ['servers/floor.c']);
 
   const node = [process.execPath, here('servers/node.cjs')];
@@ -83,5 +100,14 @@ export function buildPrograms(nodeArgs) {
     return ['haproxy', '-db', '-f', config];
   }
 
-  return { load, serverCommand };
+  let tlsLoad;
+  /** The load generator that speaks TLS. From then on, BENCH_PEM names the servers' key and certificate. */
+  function prepareTls() {
+    if (tlsLoad !== undefined) return tlsLoad;
+    process.env.BENCH_PEM = join(scratch, 'identity.pem');
+    writeFileSync(process.env.BENCH_PEM, Object.values(makeCertificate()).join(''));
+    return (tlsLoad = compile('tls-load', loadSources, ['-DWITH_TLS', '-lssl', '-lcrypto']));
+  }
+
+  return { load, prepareTls, serverCommand };
 }

@@ -4,7 +4,7 @@ import { Rig } from './measure.mjs';
 import { versionOf } from './programs.mjs';
 import { labelOf, sweep, workloads } from './workloads.mjs';
 
-const optionalPrograms = { haproxy: 'HAProxy', nginx: 'nginx', bun: 'Bun', wrk: 'wrk' };
+const optionalPrograms = { haproxy: 'HAProxy', nginx: 'nginx', bun: 'Bun', wrk: 'wrk', libssl: 'libssl' };
 
 const progress = (text) => process.stderr.write(text);
 
@@ -31,7 +31,7 @@ function plan(options) {
   const cells = options.workloads.flatMap((workload) => {
     const { load, servers } = workloads[workload];
     const chosen = Object.keys(servers).filter((name) => options.peers.includes(name) && isAvailable(name));
-    if (chosen.length === 0 || !isAvailable(load.mode)) return [];
+    if (chosen.length === 0 || !isAvailable(load.tls ? 'libssl' : load.mode)) return [];
     return loadsOf(workload, options).map((load) => ({
       workload,
       load,

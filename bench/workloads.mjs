@@ -9,6 +9,8 @@ const perCpuSecond = (things, format = formatCount) => ({ unit: `${things} per C
 const messages = perCpuSecond('messages');
 const throughput = perCpuSecond('bytes', formatBytes);
 
+const memory = { unit: 'memory per connection', format: formatBytes, lessIsBetter: true };
+
 const waiting = { unit: 'share of a core', format: (share) => `${(100 * share).toFixed(1)}%`, lessIsBetter: true };
 
 const ofRate = { unit: 'furthest from its rate, as a share of it', format: waiting.format };
@@ -18,6 +20,8 @@ const traffic = ({ conns, bytes }) => `${connections(conns)}, ${formatSize(bytes
 
 const echoServers = { bufduplex: 'echo', net: 'echo', bun: 'echo', c: 'echo' };
 const bulkServers = { bufduplex: 'relay', net: 'relay', haproxy: 'splice', c: 'splice' };
+const tlsEchoServers = { bufduplex: 'tls-echo', net: 'tls-echo', bun: 'tls-echo' };
+const nodeTls = { net: 'node:tls' };
 
 export const workloads = {
   echo: {
@@ -115,6 +119,56 @@ export const workloads = {
     servers: { bufduplex: 'http', net: 'http' },
     labels: { net: 'node:http' },
   },
+  'tls-echo': {
+    describe: traffic,
+    metric: messages,
+    load: { mode: 'echo', tls: true, conns: 100, bytes: 64 },
+    servers: tlsEchoServers,
+    labels: nodeTls,
+  },
+  'tls-bulk': {
+    describe: ({ conns }) => `terminating relay, ${conns} streams`,
+    metric: throughput,
+    load: { mode: 'bulk-send', tls: true, conns: 8, relayed: true },
+    servers: { bufduplex: 'tls-relay', net: 'tls-relay', haproxy: 'tls-relay' },
+    labels: nodeTls,
+  },
+  'tls-churn': {
+    describe: () => 'full handshake, one line, close',
+    metric: perCpuSecond('connections'),
+    load: { mode: 'churn', tls: true, conns: 8, bytes: 64, warmup: 2 },
+    servers: tlsEchoServers,
+    labels: nodeTls,
+  },
+  'tls-idle': {
+    describe: ({ conns }) => connections(conns),
+    metric: memory,
+    load: { mode: 'idle', tls: true, conns: 3000, bytes: 64 },
+    servers: tlsEchoServers,
+    labels: nodeTls,
+    maxRounds: 1,
+  },
+  wss: {
+    describe: (load) => `echo through attach, ${traffic(load)}`,
+    metric: messages,
+    load: { mode: 'websocket', tls: true, conns: 100, bytes: 64 },
+    servers: { bufduplex: 'tls-websocket', net: 'tls-websocket' },
+    labels: { net: 'node:https' },
+  },
+  'starttls-echo': {
+    describe: traffic,
+    metric: messages,
+    load: { mode: 'echo', tls: true, conns: 100, bytes: 64 },
+    servers: { bufduplex: 'starttls-echo', net: 'tls-echo' },
+    labels: nodeTls,
+  },
+  'starttls-bulk': {
+    describe: ({ conns }) => `terminating relay, ${conns} streams`,
+    metric: throughput,
+    load: { mode: 'bulk-send', tls: true, conns: 8, relayed: true },
+    servers: { bufduplex: 'starttls-relay', net: 'tls-relay' },
+    labels: nodeTls,
+  },
   latency: {
     describe: ({ bytes }) => traffic({ conns: 1, bytes }),
     metric: { unit: '99th percentile round trip', format: (time) => `${formatCount(time)} µs`, lessIsBetter: true },
@@ -123,7 +177,7 @@ export const workloads = {
   },
   idle: {
     describe: ({ conns }) => connections(conns),
-    metric: { unit: 'memory per connection', format: formatBytes, lessIsBetter: true },
+    metric: memory,
     load: { mode: 'idle', conns: 10_000, bytes: 64 },
     servers: { bufduplex: 'echo', net: 'echo', bun: 'echo' },
     maxRounds: 3,

@@ -33,7 +33,7 @@ static double step_without_copies(int fd, uint32_t events) {
 static double step_with_copies(int fd, uint32_t events) {
   (void)events;
   static char input[CHUNK];
-  return work_of(fd, is_far_end(fd) ? recv(fd, input, sizeof input, 0) : send(fd, payload.bytes, CHUNK, 0));
+  return work_of(fd, is_far_end(fd) ? recv(fd, input, sizeof input, 0) : link_send(fd, payload.bytes, CHUNK, 0));
 }
 
 static void run(Step step) {

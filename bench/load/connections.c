@@ -13,7 +13,7 @@ static void start_short_connection(void) {
   watch(fd, EPOLLIN);
   received[fd] = 0;
   send_whole(fd, line);
-  if (!settings.sink_port && shutdown(fd, SHUT_WR)) fail_call("shutdown");
+  if (!settings.sink_port && link_end(fd)) fail_call("shutdown");
 }
 
 static double step_churn(int fd, uint32_t events) {
@@ -22,7 +22,7 @@ static double step_churn(int fd, uint32_t events) {
   received[fd] += count;
   if (count > 0) return 0;
   if (received[fd] != line.size) fail("the reply was cut short");
-  close(fd);
+  link_close(fd);
   start_short_connection();
   return 1;
 }

@@ -24,7 +24,7 @@ static void send_due(int fd) {
   Exchange* exchange = &exchanges[fd];
   long due = is_far_end(fd) ? exchange->received : request.size;
   if (exchange->sent == due) return;
-  long count = send(fd, request.bytes + exchange->sent, due - exchange->sent, MSG_DONTWAIT);
+  long count = link_send(fd, request.bytes + exchange->sent, due - exchange->sent, MSG_DONTWAIT);
   if (count < 0 && errno != EAGAIN) fail_call("send");
   if (count > 0) exchange->sent += count;
 
@@ -87,7 +87,7 @@ static int dial_websocket(void) {
   send_whole(fd, (Message){upgrade, sizeof upgrade - 1});
   char head[1024] = {0};
   for (long size = 0; !strstr(head, "\r\n\r\n");) {
-    long count = recv(fd, head + size, sizeof head - 1 - size, 0);
+    long count = link_receive(fd, head + size, (long)sizeof head - 1 - size);
     if (count <= 0) fail("the upgrade got no whole answer");
     size += count;
   }

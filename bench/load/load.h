@@ -58,6 +58,14 @@ void send_whole(int fd, Message message);
 long receive_part(int fd, Message expected, long offset);
 void receive_whole(int fd, Message expected);
 
+// link.c
+
+void link_open(int fd);
+long link_send(int fd, const char* bytes, long size, int flags);
+long link_receive(int fd, char* target, long size);
+int link_end(int fd);
+void link_close(int fd);
+
 // loop.c
 
 // Handles the events of one socket, and returns how much work that completed.

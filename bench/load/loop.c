@@ -49,6 +49,7 @@ int dial(void) {
   enable(fd, IPPROTO_IP, IP_BIND_ADDRESS_NO_PORT);
   if (bind(fd, (struct sockaddr*)&from, sizeof from)) fail_call("bind");
   if (connect(fd, (struct sockaddr*)&to, sizeof to)) fail_call("connect");
+  link_open(fd);
   if (fd < MAX_FD) far_ends[fd] = false;
   return fd;
 }

@@ -42,12 +42,12 @@ Message make_frame(Message payload, bool masked) {
 }
 
 void send_whole(int fd, Message message) {
-  if (send(fd, message.bytes, message.size, 0) != message.size) fail_call("send");
+  if (link_send(fd, message.bytes, message.size, 0) != message.size) fail_call("send");
 }
 
 long receive_part(int fd, Message expected, long offset) {
   static char input[CHUNK];
-  long count = recv(fd, input, sizeof input, 0);
+  long count = link_receive(fd, input, sizeof input);
   if (count < 0) fail_call("recv");
   if (offset + count > expected.size || memcmp(input, expected.bytes + offset, count) != 0) {
     fail("the bytes received differ from those sent");

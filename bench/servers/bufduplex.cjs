@@ -1,6 +1,6 @@
 // The servers under test: the public API with default options, written as a user would write them.
 const { connect, RateLimit, relay, serve } = require('bufduplex');
-const { address, download, greeting, launch, upstream } = require('./launch.cjs');
+const { address, download, greeting, identity, launch, upstream } = require('./launch.cjs');
 
 /** More than the window that a peer offers at first. */
 const tooMuchToTake = Buffer.alloc(160 << 10);
@@ -52,6 +52,12 @@ async function forwardThroughBuffers(conn) {
   }
 }
 
+function serveThroughStartTls(handler) {
+  const { startTls } = require('bufduplex/node');
+  const secureContext = require('node:tls').createSecureContext(identity());
+  return serve(address, async (plain) => handler(await startTls(plain, { isServer: true, secureContext })));
+}
+
 function greet() {
   return { status: 200, headers: { 'Content-Type': 'text/plain' }, body: greeting };
 }
@@ -66,6 +72,12 @@ launch({
   buffers: () => serve(address, forwardThroughBuffers),
   websocket: () => require('bufduplex/node').attach(require('./websocket.cjs').createWebSocketEcho(), address),
   broadcast: () => require('bufduplex/node').attach(require('./websocket.cjs').createWebSocketBroadcast(), address),
+  'tls-echo': () => serve({ ...address, tls: identity() }, echo),
+  'tls-relay': () => serve({ ...address, tls: identity() }, forward),
+  'tls-websocket': () =>
+    require('bufduplex/node').attach(require('./websocket.cjs').createWebSocketEcho(), { ...address, tls: identity() }),
+  'starttls-echo': () => serveThroughStartTls(echo),
+  'starttls-relay': () => serveThroughStartTls(forward),
   closing: () => serve(address, (conn) => conn.write(tooMuchToTake)),
   unread: () => serve(address, (conn) => conn.closed),
   http: () => serve(address, require('bufduplex/http').httpHandler(greet)),

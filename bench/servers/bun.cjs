@@ -1,4 +1,4 @@
-// An echo server on Bun's native sockets: bun bun.cjs echo PORT
+// An echo server on Bun's native sockets: bun bun.cjs echo|tls-echo PORT
 /* global Bun */
 
 // Bun does not buffer what the kernel refuses, so `socket.data` keeps it until the socket drains.
@@ -10,6 +10,7 @@ function send(socket, bytes) {
 Bun.listen({
   hostname: '127.0.0.1',
   port: Number(process.argv[3]),
+  ...(process.argv[2] === 'tls-echo' && { tls: require('./launch.cjs').identity() }),
   socket: {
     open(socket) {
       socket.setNoDelay(true);

@@ -15,6 +15,12 @@ exports.download = () => ({
   head: `HTTP/1.1 200 OK\r\nContent-Length: ${require('node:fs').statSync(to).size}\r\n\r\n`,
 });
 
+/** The key and the certificate of a TLS server. */
+exports.identity = () => {
+  const pem = require('node:fs').readFileSync(process.env.BENCH_PEM);
+  return { key: pem, cert: pem };
+};
+
 /** What both HTTP servers answer. */
 exports.greeting = 'Hello, world!';
 

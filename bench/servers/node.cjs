@@ -1,6 +1,6 @@
 // The same servers on Node's own modules, each written the way a careful Node programmer would.
 const net = require('node:net');
-const { address, download, greeting, launch, upstream } = require('./launch.cjs');
+const { address, download, greeting, identity, launch, upstream } = require('./launch.cjs');
 
 const options = { noDelay: true, allowHalfOpen: true };
 
@@ -8,6 +8,12 @@ function ignore() {}
 
 function serve(handler) {
   net.createServer(options, (socket) => handler(socket.on('error', ignore))).listen(address);
+}
+
+function serveTls(handler) {
+  require('node:tls')
+    .createServer({ ...options, ...identity() }, (socket) => handler(socket.on('error', ignore)))
+    .listen(address);
 }
 
 function echoLines(socket, { corked }) {
@@ -56,5 +62,9 @@ launch({
   file: () => serveFile(download()),
   websocket: () => require('./websocket.cjs').createWebSocketEcho().listen(address),
   broadcast: () => require('./websocket.cjs').createWebSocketBroadcast().listen(address),
+  'tls-echo': () => serveTls((socket) => socket.pipe(socket)),
+  'tls-relay': () => serveTls(forward),
+  'tls-websocket': () =>
+    require('./websocket.cjs').createWebSocketEcho(require('node:https').createServer(identity())).listen(address),
   http: () => require('node:http').createServer(greet).listen(address),
 });

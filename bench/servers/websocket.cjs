@@ -2,8 +2,7 @@ const http = require('node:http');
 const { WebSocketServer } = require('ws');
 
 /** An HTTP server, not yet listening, on which `ws` sends every message to those that `recipients` names. */
-function createWebSocketServer(recipients) {
-  const server = http.createServer();
+function createWebSocketServer(recipients, server = http.createServer()) {
   const sockets = new WebSocketServer({ server }).on('connection', (socket) => {
     const to = recipients(socket, sockets.clients);
     socket.on('error', () => socket.terminate());
@@ -12,6 +11,6 @@ function createWebSocketServer(recipients) {
   return server;
 }
 
-exports.createWebSocketEcho = () => createWebSocketServer((sender) => [sender]);
+exports.createWebSocketEcho = (server) => createWebSocketServer((sender) => [sender], server);
 
 exports.createWebSocketBroadcast = () => createWebSocketServer((_sender, all) => all);
