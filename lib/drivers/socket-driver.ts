@@ -21,6 +21,8 @@ export interface SocketDriver extends Driver {
   readonly remoteAddress: Address;
   /** Bytes taken from the kernel, apart from those that were discarded. */
   readonly bytesRead: number;
+  /** Bytes that a reset would destroy, if it can tell. */
+  readonly unacknowledged?: number;
   /** Makes `bytes` the next input. */
   putBack(bytes: Buffer): void;
   /** Whether the socket keeps the process alive. It does at first. */

@@ -47,7 +47,9 @@ export class NodeTlsDriver implements SocketDriver, CarrierOwner {
   /** node:tls has at most one write. */
   private writing = false;
   private written: Deferred<undefined> | undefined;
-  private ending: Promise<void> | undefined;
+  private ending: Deferred<undefined> | undefined;
+  /** Whether the peer had all of the data when the output ended. */
+  private endedDelivered = false;
   private failure: unknown;
   /** Rejects on the first failure. */
   private readonly failed = new Deferred<never>();
@@ -68,7 +70,8 @@ export class NodeTlsDriver implements SocketDriver, CarrierOwner {
       // What is left is bounded, and comes before the failure.
       this.readAhead = Infinity;
       this.carrier.resumeInput();
-      if (error !== undefined && this.phase === 'open') this.fail(error);
+      if (this.isComplete) this.ending?.resolve(undefined);
+      else if (error !== undefined && this.phase === 'open') this.fail(error);
     });
     this.carrier.resumeInput();
   }
@@ -118,6 +121,11 @@ export class NodeTlsDriver implements SocketDriver, CarrierOwner {
 
   get wantsInput(): boolean {
     return this.inbox.length < this.readAhead && !this.tlsSocket.destroyed;
+  }
+
+  /** A peer that has closed answers our close_notify with a reset. That is no failure if all data has crossed. */
+  private get isComplete(): boolean {
+    return this.endedDelivered && this.inbox.outcome === 'end';
   }
 
   /** Waits for the handshake. Unless `accept` then throws, the connection is ready for a client. */
@@ -230,10 +238,12 @@ export class NodeTlsDriver implements SocketDriver, CarrierOwner {
   }
 
   end(): Promise<void> {
-    return (this.ending ??= new Promise((resolve, reject) => {
-      this.failed.promise.catch(reject);
-      this.tlsSocket.once('finish', resolve).end();
-    }));
+    if (this.ending !== undefined) return this.ending.promise;
+    const ending = (this.ending = new Deferred());
+    if (this.failure !== undefined) ending.reject(this.failure);
+    this.endedDelivered = !this.holdsOutput && (this.settings.socket?.unacknowledged ?? 0) === 0;
+    this.tlsSocket.once('finish', () => ending.resolve(undefined)).end();
+    return ending.promise;
   }
 
   async delivered(): Promise<void> {
@@ -335,6 +345,8 @@ export class NodeTlsDriver implements SocketDriver, CarrierOwner {
     this.under.setLayer(undefined);
     try {
       await this.under.close(undefined, atOnce);
+    } catch (error) {
+      if (!this.isComplete) throw error;
     } finally {
       this.phase = 'released';
       this.tlsSocket.destroy();
@@ -348,6 +360,7 @@ export class NodeTlsDriver implements SocketDriver, CarrierOwner {
     this.failure = error;
     this.failed.reject(error);
     this.written?.reject(error);
+    this.ending?.reject(error);
     if (phase !== 'handshaking') releaseBelow();
     this.tellOutcome();
   }

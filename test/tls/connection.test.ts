@@ -158,6 +158,29 @@ describeEngines((engine) => {
     await server.close();
   });
 
+  test('answering a peer that has closed with close_notify is no failure', async () => {
+    // Only the addon can tell afterwards that an end was waiting unread.
+    for (const readsFirst of engine === 'addon' ? [true, false] : [true]) {
+      const [client, server] = await securePair();
+      await server.write('asked');
+      await client.readExact(5);
+      void client.write('bye');
+      await client.shutdown();
+      if (!readsFirst) await server.end();
+      expect(String(await server.readToEnd())).toBe('bye');
+      await server.end();
+      expect(await server.closed).toBeUndefined();
+    }
+  });
+
+  test('writing to a peer that has closed is one', async () => {
+    const [client, server] = await securePair();
+    await client.shutdown();
+    await server.readToEnd();
+    void server.write('too late');
+    expect((await failureOf(server.close())).code).toMatch(/^(EPIPE|ECONNRESET)$/);
+  });
+
   test('a server may not be made to renegotiate', async () => {
     const server = await serveTls({ ...identity, maxVersion: 'TLSv1.2' }, (conn) => copy(conn, conn));
     const client = dialOnNode(server.address).resume();
@@ -312,18 +335,4 @@ describeEngines((engine) => {
     await until(() => origin !== undefined && proxy.errors.length > 0);
     expect([(await origin).code, proxy.errors[0].code]).toEqual(['ECONNRESET', 'ERR_UNEXPECTED_EOF']);
   });
-});
-
-test('answering a peer that has closed with close_notify is no failure', async () => {
-  for (const readsFirst of [true, false]) {
-    const [client, server] = await securePair({ maxVersion: 'TLSv1.2' });
-    await server.write('asked');
-    await client.readExact(5);
-    void client.write('bye');
-    await client.shutdown();
-    if (!readsFirst) await server.end();
-    expect(String(await server.readToEnd())).toBe('bye');
-    await server.end();
-    expect(await server.closed).toBeUndefined();
-  }
 });

@@ -248,7 +248,9 @@ test('over generated chains and names, the addon gives the verdict of node:tls, 
     const chain = [];
     for (const each of links) chain.push(await issue({ ...each, issuer: chain.at(-1) }));
     const lists = await Promise.all(
-      chain.slice(0, crls === 'none' ? 0 : -1).map((each, at) => revoke(each, ...(links[at + 1].revoked ? [chain[at + 1]] : []))),
+      chain
+        .slice(0, crls === 'none' ? 0 : -1)
+        .map((each, at) => revoke(each, ...(links[at + 1].revoked ? [chain[at + 1]] : []))),
     );
     const shown = { key: chain.at(-1).identity.key, cert: sendsChain ? chain.at(-1).identity.cert : chain.at(-1).pem };
     const crl = { none: undefined, all: lists, 'in one file': lists.join('') || undefined }[crls];
