@@ -45,7 +45,7 @@ test('the reference is held to the exports, the options and the error codes', as
 });
 
 test('ill-typed code and a broken link in the docs are found', async () => {
-  const code = "```ts\nimport { connect } from 'bufduplex';\nawait connect({ port: '80' });\n```\n";
+  const code = "```ts\nimport { connect } from 'bufduplex';\nawait connect({ port: 80, noDelay: 'yes' });\n```\n";
   append('docs/novel.md', `# Novel\n\n${code}\n[Here](#novel), [not here](reference.md#nowhere)\n`);
   expect((await complaintsOf('check-docs.js')).filter((line) => line.startsWith('docs/novel.md'))).toEqual([
     expect.stringMatching(/^docs\/novel.md:5: .*'string' is not assignable/),

@@ -1,25 +1,56 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { delimiter, dirname } from 'node:path';
 
-import { executable } from './executables';
-import { installed, installTarball, inWorkspace, prebuilt, relayedBy, reportOf, repository, run } from './workspace';
+import { executable, nodeOnMusl } from './executables';
+import { installTarball, inWorkspace, prebuilt, relayedBy, reportOf, repository, run } from './workspace';
 
 let project;
 beforeAll(async () => {
   project = await installTarball();
 });
 
-test.each(['Node 20', 'Node 22', 'Node 24'])('the packed x64 binary passes the socket tests on %s', async (runtime) => {
+/** Runs these suites on the tarball's JavaScript and binary. */
+async function expectToPass(node, suites, env = {}) {
   expect(existsSync(repository('build'))).toBe(false);
-  expect(readFileSync(repository(prebuilt())).equals(readFileSync(installed(project, prebuilt())))).toBe(true);
+  const results = inWorkspace('results.json');
+  const jest = [
+    'node_modules/jest/bin/jest.js',
+    '-c',
+    'test/package/packed.config.js',
+    '--json',
+    '--outputFile',
+    results,
+  ];
+  const PATH = dirname(node) + delimiter + process.env.PATH;
+  await run([node, ...jest, '--runInBand', ...suites], repository(), { PATH, ...env });
+  const ran = JSON.parse(readFileSync(results, 'utf8')).testResults.filter(({ status }) => status === 'passed');
+  expect(suites.filter((suite) => !ran.some(({ name }) => name.includes(suite)))).toEqual([]);
+}
 
-  const jest = ['node_modules/jest/bin/jest.js', '--runInBand', '--json', '--outputFile', inWorkspace('results.json')];
-  const PATH = dirname(executable(runtime)) + delimiter + process.env.PATH;
-  await run([executable(runtime), ...jest, 'test/socket/'], repository(), { PATH });
-  expect(JSON.parse(readFileSync(inWorkspace('results.json'), 'utf8')).numPassedTests).toBeGreaterThan(0);
+test.each(['Node 20', 'Node 22', 'Node 24'])('the packed x64 binary passes the socket tests on %s', (runtime) =>
+  expectToPass(executable(runtime), ['test/socket/', 'test/tls/connection']),
+);
+
+describe('on musl, on a system that is not Alpine', () => {
+  let node;
+  beforeAll(async () => {
+    node = await nodeOnMusl();
+  });
+
+  test('the musl binary is picked', async () => {
+    expect(await reportOf([node, 'by-require.cjs'], project)).toEqual(relayedBy(project, prebuilt('x64', 'musl')));
+  });
+
+  test('it passes the socket and TLS tests', () =>
+    expectToPass(node, ['test/socket/', 'test/relay/sockets', 'test/tls/'], {
+      NAPI_RS_NATIVE_LIBRARY_PATH: executable("jest's resolver for musl"),
+    }));
 });
 
 test('the arm64 binary runs a relay under qemu', async () => {
   const node = ['qemu-aarch64', '-L', '/usr/aarch64-linux-gnu', executable('Node 20 for arm64')];
   expect(await reportOf([...node, 'by-require.cjs'], project)).toEqual(relayedBy(project, prebuilt('arm64')));
 });
+
+test('the node:net back end passes the conformance suite', () =>
+  expectToPass(executable('Node 24'), ['test/backends/']));

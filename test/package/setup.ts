@@ -1,10 +1,10 @@
-import { cpSync, existsSync, mkdtempSync, realpathSync, rmSync, symlinkSync } from 'node:fs';
+import { cpSync, existsSync, mkdtempSync, realpathSync, symlinkSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { dirname, join } from 'node:path';
+import { basename, join } from 'node:path';
 
 import { fetchRuntimes } from './executables';
 import teardown from './teardown';
-import { inWorkspace, prebuilt, repository, run } from './workspace';
+import { inWorkspace, repository, run, tarball } from './workspace';
 
 /** Takes uncommitted work along, and nothing that was built. */
 async function copyCheckout(root) {
@@ -18,19 +18,19 @@ async function copyCheckout(root) {
   await run([...git, 'commit', '--message', 'Copy the checkout'], repository());
 }
 
-async function pack(root) {
+/** The tarball is the one that `npm run test:package` has just left in the checkout. */
+async function unpack(root) {
   await copyCheckout(root);
   symlinkSync(join(root, 'node_modules'), repository('node_modules'));
-  await run(['npm', 'run', 'prebuild'], repository());
-  // Packing has to build this machine's binary by itself.
-  rmSync(dirname(repository(prebuilt())), { recursive: true });
-  await run(['npm', 'pack', '--pack-destination', inWorkspace()], repository());
+  cpSync(join(root, basename(tarball())), tarball());
+  cpSync(join(root, 'out'), repository('out'), { recursive: true });
+  await run(['tar', '-xzf', tarball(), '--strip-components=1', 'package/dist', 'package/prebuilds'], repository());
 }
 
 export default async function setup({ rootDir }) {
   if (process.platform !== 'linux' || process.arch !== 'x64') throw new Error('The package tests need Linux on x64');
   process.env.BUFDUPLEX_WORKSPACE = realpathSync(mkdtempSync(join(tmpdir(), 'bufduplex-package-')));
-  const outcomes = await Promise.allSettled([pack(rootDir), fetchRuntimes()]);
+  const outcomes = await Promise.allSettled([unpack(rootDir), fetchRuntimes()]);
   const failure = outcomes.find(({ status }) => status === 'rejected');
   if (failure === undefined) return;
   teardown();

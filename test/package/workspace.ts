@@ -9,7 +9,7 @@ export function inWorkspace(...parts) {
   return join(process.env.BUFDUPLEX_WORKSPACE, ...parts);
 }
 
-/** A git repository that holds the checkout's sources, in which the tarball was packed. It has no build/. */
+/** A git repository that holds the checkout's sources, with the tarball's dist/ and prebuilds/ and no build/. */
 export const repository = (...parts) => inWorkspace('repository', ...parts);
 
 export const tarball = () => inWorkspace(`${name}-${version}.tgz`);
@@ -22,7 +22,8 @@ function userPath() {
 
 /** Resolves with a command's output. If it fails, rejects with all that it printed. */
 export function run([command, ...args], cwd, env = {}): Promise<{ stdout: string; stderr: string }> {
-  const options = { cwd, env: { ...process.env, PATH: userPath(), ...env }, maxBuffer: Infinity, timeout: 540_000 };
+  const user = { PATH: userPath(), BUFDUPLEX_BACKEND: undefined };
+  const options = { cwd, env: { ...process.env, ...user, ...env }, maxBuffer: Infinity, timeout: 540_000 };
   return new Promise((resolve, reject) => {
     const child = execFile(command, args, options, (error, stdout, stderr) => {
       if (error) reject(new Error(`${error.message}\n${stdout}`));
@@ -50,10 +51,10 @@ export async function reportOf(command, project, env = {}) {
   return JSON.parse((await run(command, project, env)).stdout);
 }
 
-/** What consumer/relay.cjs reports when all is well and this binary did the work. */
+/** What consumer/relay.cjs reports when all is well and this binary, if any, did the work. */
 export function relayedBy(project, binary) {
   const bytes = 4 * 1024 * 1024;
-  return { aToB: bytes, bToA: bytes, intact: true, sockets: 0, binary: installed(project, binary) };
+  return { aToB: bytes, bToA: bytes, intact: true, sockets: 0, binary: binary && installed(project, binary) };
 }
 
-export const prebuilt = (arch: string = process.arch) => `prebuilds/linux-${arch}/bufduplex.glibc.node`;
+export const prebuilt = (arch = 'x64', libc = 'glibc') => `prebuilds/linux-${arch}/bufduplex.${libc}.node`;

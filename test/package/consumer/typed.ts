@@ -3,8 +3,8 @@ import { HttpConnection } from 'bufduplex/http';
 import { toNodeStream } from 'bufduplex/node';
 
 export function misuse(conn: Connection): void {
-  // @ts-expect-error A port is a number.
-  void connect({ port: '80' });
+  // @ts-expect-error A port is a number or digits.
+  void connect({ port: true });
   // @ts-expect-error A stream has no readLine.
   void toNodeStream(conn).readLine();
   // @ts-expect-error It takes a connection.

@@ -1,0 +1,9 @@
+// Runs the suites on dist/ and prebuilds/, as unpacked from a tarball, in place of lib/ and a local build.
+module.exports = {
+  ...require('../../jest.config'),
+  rootDir: '../..',
+  moduleNameMapper: {
+    '^bufduplex$': '<rootDir>/dist',
+    '^(?:bufduplex|(?:\\.\\./)+lib)/(.+)$': '<rootDir>/dist/$1',
+  },
+};
