@@ -4,7 +4,7 @@ const { setImmediate: nextTurn, setTimeout: sleep } = require('node:timers/promi
 const { setFlagsFromString } = require('node:v8');
 const { runInNewContext } = require('node:vm');
 
-const { stats } = require('bufduplex');
+const { heapPool } = require('../../dist/bytes/pool');
 
 setFlagsFromString('--expose-gc');
 const gc = runInNewContext('gc');
@@ -36,11 +36,11 @@ async function collect() {
   }
 }
 
-/** Bytes in use once garbage is gone. Spare blocks in the pool do not count as buffers in use. */
+/** Bytes in use once garbage is gone. Spare blocks are not, and Node does not count the addon's among its buffers. */
 async function settledMemory() {
   await collect();
   const { heapUsed, arrayBuffers, rss } = process.memoryUsage();
-  return { heap: heapUsed, buffers: arrayBuffers - stats().pooledBytes, rss };
+  return { heap: heapUsed, buffers: arrayBuffers - heapPool.spareBytes, rss };
 }
 
 /** The event loop's turns per second over a short while. A busy machine can only lower it. */

@@ -71,23 +71,30 @@ describe.each(Object.entries(EVERY_KIND))('over %s', (_, kind) => {
   });
 });
 
-test('relays of every kind share a limit equally, and quiet ones take none of it', async () => {
-  const kinds = Object.values(EVERY_KIND);
-  const chains = await Promise.all([...kinds, ...kinds].map(chain));
+test('relays of every kind stay within one limit together', async () => {
+  const chains = await Promise.all(Object.values(EVERY_KIND).map(chain));
   const began = performance.now();
-  const rateLimit = new RateLimit(kinds.length * 200_000);
+  const rateLimit = new RateLimit(chains.length * 300_000);
   const relays = chains.map(({ a, b }) => relay(a, b, { rateLimit }));
-  const order = [];
-  // Equal shares finish the small transfers first, although they start last.
-  const sizes = chains.map((_, index) => (index < kinds.length ? DATA.length : DATA.length / 20));
-  const times = await Promise.all(
-    chains.map(({ client, origin }, index) =>
-      transfer(client, origin, DATA.subarray(0, sizes[index]), began).finally(() => order.push(sizes[index])),
-    ),
-  );
-  expect(Math.max(...times)).toBeGreaterThan(525 - LEAD);
-  expect(order).toEqual(sizes.toReversed());
+  const times = await Promise.all(chains.map(({ client, origin }) => transfer(client, origin, DATA, began)));
+  expect(Math.max(...times)).toBeGreaterThan(333 - LEAD);
   await Promise.all([...chains.map(({ origin }) => origin.end()), ...relays]);
+});
+
+test('those who wait get equal shares in turn', async () => {
+  const limit = new RateLimit(200_000);
+  const turns = [];
+  const spender = (name) =>
+    function spend(allowance) {
+      turns.push([name, allowance]);
+      limit.request(spend);
+      return allowance;
+    };
+  const spenders = [...'abcd'].map(spender);
+  spenders.forEach((spend) => limit.request(spend));
+  await until(() => turns.length >= 40);
+  spenders.forEach((spend) => limit.withdraw(spend));
+  expect(turns.slice(0, 40)).toEqual([...'abcd'.repeat(10)].map((name) => [name, 1000]));
 });
 
 test('a reset of the source is passed on after the bytes before it, at the rate', async () => {

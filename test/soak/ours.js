@@ -1,7 +1,7 @@
 // Our side of a scenario: every way of reading and writing, through every kind of handle.
-const { relay } = require('bufduplex');
+const { copy, RateLimit, relay, socketPair } = require('bufduplex');
 
-const { Dice, Witness } = require('./plan');
+const { Dice, PROFILES, TAPE, Witness } = require('./plan');
 
 const CANCELLED = Object.assign(new Error('Cancelled by the soak'), { code: 'CANCELLED' });
 
@@ -55,18 +55,23 @@ const WRITES = {
     await loan.write(bytes, options);
     await loan.finish();
   },
+  sendFile(writer, bytes, options, { tally, tapeFile }) {
+    tally('sendFile');
+    return writer.sendFile(tapeFile, { ...options, offset: bytes.byteOffset - TAPE.byteOffset, length: bytes.length });
+  },
 };
-const WRITE_WEIGHTS = { write: 4, gather: 2, tryWrite: 1, unawaited: 2, reserve: 2, lend: 1 };
+const WRITE_WEIGHTS = { sendFile: 1, write: 4, gather: 2, tryWrite: 1, unawaited: 2, reserve: 2, lend: 1 };
 
 class Player {
   /** Set once we have chosen to stop reading, after which a read's end or error says nothing about the peer. */
   left = false;
 
-  constructor({ ends: [end, other] }, tally) {
+  constructor({ ends: [end, other] }, { tally, tapeFile }) {
     this.end = end;
     this.dice = new Dice(end.seed);
     this.witness = new Witness(other.payload);
     this.tally = tally;
+    this.tapeFile = tapeFile;
   }
 
   /** Reads until `reader` ends. A loan has `length` bytes. */
@@ -99,15 +104,33 @@ class Player {
   async receiveLoan(reader, length) {
     this.tally('lend');
     const loan = await reader.lend({ length });
-    await this.receive(loan, length);
+    if (length > 20_000 && this.dice.chance(70)) await this.receiveByCopy(loan);
+    await this.receive(loan, loan.remaining);
     if (!this.left) await loan.finish();
+  }
+
+  /** Copies the loan to another socket, until it is over or the copy is cancelled, and checks what comes out. */
+  async receiveByCopy(loan) {
+    this.tally('copy');
+    // A write that fits the ring is never cut short by cancelling.
+    const [near, far] = socketPair({ ...PROFILES.standard, writerCapacity: 8 << 20 });
+    const arriving = far.readToEnd();
+    try {
+      await copy(loan, near, this.dice.chance(30) ? cancelSoon(this.dice) : undefined);
+    } catch (error) {
+      if (error !== CANCELLED) throw error;
+    } finally {
+      const [bytes] = await Promise.all([arriving, near.end()]);
+      if (!this.left) this.witness.take(bytes);
+      await Promise.all([near.close(), far.close()]);
+    }
   }
 
   async send(writer) {
     const { dice, end } = this;
     for (let sent = 0; sent < end.stopAt;) {
       const piece = end.payload.subarray(sent, (sent += dice.piece(end.stopAt - sent)));
-      await WRITES[dice.weighted(WRITE_WEIGHTS)](writer, piece);
+      await WRITES[dice.weighted(WRITE_WEIGHTS)](writer, piece, undefined, this);
       if (dice.chance(15)) await writer.flush();
       if (dice.chance(10)) await dice.stall();
     }
@@ -155,10 +178,18 @@ class Player {
   }
 }
 
-async function playRelay(plan, a, b) {
+const SHARED_LIMIT = new RateLimit(20e6);
+
+async function playRelay(plan, [a, b], { tally }) {
   const dice = new Dice(plan.seed);
   const leg = dice.chance(50) ? a : b;
-  const relaying = relay(a, b, plan.relay === 'cancel' ? cancelSoon(dice) : undefined);
+  // A rate that spreads the larger payload over a few rounds.
+  const rate = 10 * Math.max(100, ...plan.ends.map((end) => end.payload.length));
+  const rateLimit = dice.chance(30)
+    ? [rate, SHARED_LIMIT, { aToB: SHARED_LIMIT, bToA: rate }][dice.below(3)]
+    : undefined;
+  if (rateLimit) tally('limited relay');
+  const relaying = relay(a, b, { rateLimit, ...(plan.relay === 'cancel' && cancelSoon(dice)) });
   if (plan.relay === 'reset') dice.stall().then(() => leg.abort());
   if (plan.relay === 'close') dice.stall().then(() => leg.close().catch(() => {}));
   const report = await relaying.catch((error) => ({ error: error.code ?? String(error.stack) }));
@@ -166,8 +197,8 @@ async function playRelay(plan, a, b) {
 }
 
 /** Plays our part on the scenario's connections, and returns our report. */
-function play(plan, conns, tally) {
-  return plan.relay ? playRelay(plan, ...conns) : new Player(plan, tally).play(conns[0]);
+function play(plan, conns, round) {
+  return plan.relay ? playRelay(plan, conns, round) : new Player(plan, round).play(conns[0]);
 }
 
 module.exports = { play };

@@ -38,8 +38,10 @@ async function play(plain, tag) {
   });
 
   // The turn lets the last message of the handshake leave.
-  if (end.tls)
+  if (end.tls) {
     await Promise.race([closed, new Promise((resolve) => socket.once('secure', resolve))]).then(() => nextTurn());
+    tell({ tag: `secure ${tag}` });
+  }
   if (end.replies && end.fate !== 'vanish') await inputOver;
   for (let sent = 0; sent < end.stopAt && !socket.destroyed;) {
     const piece = end.payload.subarray(sent, (sent += dice.piece(end.stopAt - sent)));

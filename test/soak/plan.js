@@ -131,4 +131,4 @@ function batchedSender(channel) {
   return (message) => batch.push(message) === 1 && setImmediate(() => channel.send(batch.splice(0), () => {}));
 }
 
-module.exports = { Dice, PROFILES, TAG_SIZE, Witness, batchedSender, encodeTag, planScenario, tagOf };
+module.exports = { Dice, PROFILES, TAG_SIZE, TAPE, Witness, batchedSender, encodeTag, planScenario, tagOf };

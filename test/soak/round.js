@@ -1,7 +1,7 @@
 // One round of the soak: a fresh peer process, a stream of scenarios, and at last the peer's death amid its work.
 const { fork } = require('node:child_process');
 const { once } = require('node:events');
-const { mkdtempSync, rmSync } = require('node:fs');
+const { mkdtempSync, rmSync, writeFileSync } = require('node:fs');
 const { tmpdir } = require('node:os');
 const { join } = require('node:path');
 const { setTimeout: sleep } = require('node:timers/promises');
@@ -12,7 +12,7 @@ const { connect, secure, serve, TlsContext } = require('bufduplex');
 const { makeCertificate } = require('../support/certificate');
 const { judge } = require('./judge');
 const { play } = require('./ours');
-const { PROFILES, TAG_SIZE, batchedSender, encodeTag, tagOf } = require('./plan');
+const { PROFILES, TAG_SIZE, TAPE, batchedSender, encodeTag, tagOf } = require('./plan');
 
 const CONCURRENCY = 128;
 /** How many scenarios are under way when the peer is killed. */
@@ -40,6 +40,7 @@ class Round {
 
   async start() {
     const directory = (this.directory = mkdtempSync(join(tmpdir(), 'bufduplex-')));
+    writeFileSync((this.tapeFile = join(directory, 'tape')), TAPE);
     this.peer = fork(join(__dirname, 'peer.js'), [this.seed, join(directory, 'peer'), JSON.stringify(identity)], {
       execArgv: [],
     });
@@ -70,10 +71,11 @@ class Round {
     const { tls, weDial } = plan.ends[index];
     if (!tls) return link;
     this.tally('tls');
-    return {
-      ...link,
-      conn: await secure(link.conn, { context: contexts[tls], isServer: !weDial, handshakeTimeout: 0 }),
-    };
+    // If we left while node:tls still had its tickets to write, its later writes could wait for ever, with no error.
+    const peerIsSecure = new Promise((resolve) => this.reports.set(`secure ${link.tag}`, resolve));
+    const conn = await secure(link.conn, { context: contexts[tls], isServer: !weDial, handshakeTimeout: 0 });
+    await peerIsSecure;
+    return { ...link, conn };
   }
 
   async openPlain({ id, ends, profile, family }, index) {
@@ -100,7 +102,7 @@ class Round {
     const links = await Promise.all(indexes.map((index) => this.open(plan, index)));
     onOpen();
     const conns = links.map((link) => link.conn);
-    const ours = (progress.ours = await play(plan, conns, this.tally));
+    const ours = (progress.ours = await play(plan, conns, this));
     for (const link of links) link.endHandler?.();
     const theirs = (progress.theirs = await Promise.all(links.map((link) => link.report)));
     clearTimeout(limit);

@@ -16,7 +16,7 @@ const MIB = 2 ** 20;
 const MAX_GROWTH = { heap: MIB, buffers: MIB, rss: 48 * MIB };
 const ACTIONS = ['half-close', 'close', 'shutdown', 'reset', 'vanish', 'cancel', 'split', 'lend', 'relay', 'tls'];
 /** A run of `MIN_ROUND` connections or more that lacks one of these has not tested what it claims to. */
-const REQUIRED = [...ACTIONS, 'cancelled read', 'transfers whole', 'transfers cut'];
+const REQUIRED = [...ACTIONS, 'sendFile', 'limited relay', 'cancelled read', 'transfers whole', 'transfers cut'];
 
 let round;
 
