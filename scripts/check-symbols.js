@@ -15,7 +15,8 @@ const MACH_O_MAGIC = 0xfeedfacf;
 const LC_SYMTAB = 0x2;
 const LC_LOAD_DYLIB = 0xc;
 const UNDEFINED_EXTERNAL = 0x1;
-const DYNAMIC_LOOKUP_ORDINAL = 0xfe;
+/** The library number of a symbol that is left to be looked up: zig's linker writes the first, Apple's the second. */
+const NO_LIBRARY = [0, 0xfe];
 
 function isTooNew(requirement) {
   const [, library, version] = /^([A-Z]+)_([\d.]+)$/.exec(requirement) ?? [];
@@ -26,12 +27,12 @@ function isTooNew(requirement) {
 function elfImports(binary) {
   const options = { encoding: 'utf8', env: { ...process.env, LC_ALL: 'C' }, maxBuffer: Infinity };
   const text = execFileSync('readelf', ['--wide', '--dynamic', '--dyn-syms', '--version-info', binary], options);
-  const all = (pattern) => text.match(pattern) ?? [];
-  const versions = all(/(?<=Name: )\S+(?= +Flags:)/g).filter(isTooNew);
+  const all = (pattern) => Array.from(text.matchAll(pattern), ([, found]) => found);
+  const versions = all(/Name: (\S+) +Flags:/g).filter(isTooNew);
   return {
-    libraries: all(/(?<=Shared library: \[)[^\]]+/g),
-    unresolved: all(/(?<=NOTYPE +GLOBAL +\w+ +UND )\S+/g),
-    tooNew: [...versions, ...all(/(?<=UND )\S+@\S+/g).filter((symbol) => versions.includes(symbol.split('@')[1]))],
+    libraries: all(/Shared library: \[(.+)\]/g),
+    unresolved: all(/NOTYPE +GLOBAL +\w+ +UND (\S+)/g),
+    tooNew: [...versions, ...all(/UND (\S+@\S+)/g).filter((symbol) => versions.includes(symbol.split('@')[1]))],
   };
 }
 
@@ -45,7 +46,7 @@ function machOImports(bytes) {
     if (word(command) !== LC_SYMTAB) continue;
     const [symbols, count, names] = [8, 12, 16].map((field) => word(command + field));
     for (let symbol = symbols; symbol < symbols + 16 * count; symbol += 16) {
-      if (bytes[symbol + 4] === UNDEFINED_EXTERNAL && bytes[symbol + 7] === DYNAMIC_LOOKUP_ORDINAL) {
+      if (bytes[symbol + 4] === UNDEFINED_EXTERNAL && NO_LIBRARY.includes(bytes[symbol + 7])) {
         imports.unresolved.push(text(names + word(symbol)).replace(/^_/, ''));
       }
     }

@@ -11,6 +11,7 @@
 #include <../../libcxxabi/src/abort_message.cpp>
 #include <../../libcxxabi/src/cxa_guard.cpp>
 #include <../../libcxxabi/src/cxa_virtual.cpp>
+#include <../../libcxxabi/src/stdlib_exception.cpp>
 #include <hash.cpp>
 #include <new.cpp>
 #include <new_helpers.cpp>

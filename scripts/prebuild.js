@@ -95,7 +95,9 @@ async function build(target, { compiler, linker, runtime = [] }) {
     for (const source of queue) await run([...compiler, ...FLAGS, ...headers, '-c', source, '-o', objectOf(source)]);
   };
   await Promise.all(Array.from({ length: availableParallelism() }, work));
-  const linking = linux ? ['-Wl,--gc-sections'] : ['-Wl,-dead_strip', '-undefined', 'dynamic_lookup'];
+  const linking = linux
+    ? ['-Wl,--gc-sections']
+    : ['-Wl,-dead_strip,-install_name,bufduplex.node', '-undefined', 'dynamic_lookup'];
   await run([...linker, '-O3', '-s', '-shared', ...linking, ...sources.map(objectOf), '-o', binaryOf(target)]);
 }
 
