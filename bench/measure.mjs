@@ -40,8 +40,13 @@ export class Rig {
       bytes: load.bytes,
     });
     const server = start(this.#cores.server, command);
-    let perf;
+    let perf, origin;
     try {
+      if (load.origin) {
+        const served = { kind: 'file', port: sinkPort, bytes: load.bytes ?? 0 };
+        origin = start(this.#cores.load, this.#programs.serverCommand(load.origin, served));
+        await untilListening(origin, sinkPort);
+      }
       await untilListening(server, port);
       onStart(server.pid);
       if (this.#options.perf) perf = this.#record(server.pid, `${workload}-${contender}.data`);
@@ -52,6 +57,7 @@ export class Rig {
     } finally {
       await perf?.stop();
       await server.stop();
+      await origin?.stop();
     }
   }
 
@@ -69,9 +75,9 @@ export class Rig {
   }
 
   // wrk takes only whole seconds.
-  async #runWrk({ port, pid }, { conns }) {
+  async #runWrk({ port, pid }, { conns, path = '/', warmup = this.#options.warmup }) {
     const countRequests = async (seconds) => {
-      const command = ['wrk', '-t', 1, '-c', conns, '-d', seconds, `http://127.0.0.1:${port}/`];
+      const command = ['wrk', '-t', 1, '-c', conns, '-d', seconds, '--timeout', 60, `http://127.0.0.1:${port}${path}`];
       const report = await start(this.#cores.load, command).output;
       const faults = /(Non-2xx|Socket errors).*/.exec(report);
       if (faults) throw new Error(`wrk: ${faults[0]}`);
@@ -81,7 +87,7 @@ export class Rig {
     };
     const seconds = Math.ceil(this.#options.seconds);
     // Twice: when wrk first disconnects, V8 drops code that never saw a connection end, and compiles it again.
-    for (let run = 0; run < 2; run++) await countRequests(Math.ceil(this.#options.warmup));
+    for (let run = 0; run < 2; run++) await countRequests(Math.ceil(warmup));
     const cpuBefore = cpuSeconds(pid);
     const requests = await countRequests(seconds);
     const cpu = cpuSeconds(pid) - cpuBefore;

@@ -29,22 +29,29 @@ function haproxyConfig({ kind, port, sinkPort, conns }) {
   maxconn ${Math.max(2000, conns + 100)}
   tune.pipesize 1048576
 listen relay
-  mode tcp
+  mode ${kind === 'http-splice' ? 'http' : 'tcp'}
   timeout connect 5s
   timeout client 60s
   timeout server 60s
-  ${kind === 'splice' ? 'option splice-request\n  option splice-response' : ''}
+  ${kind.endsWith('splice') ? 'option splice-request\n  option splice-response' : ''}
   bind 127.0.0.1:${port} ${kind === 'tls-relay' ? `ssl crt ${process.env.BENCH_PEM}` : ''}
   server far 127.0.0.1:${sinkPort}
 `;
 }
 
-function nginxConfig({ port }) {
+function nginxConfig({ kind, port, sinkPort }) {
+  const forwarding = `proxy_pass http://far; proxy_http_version 1.1; proxy_set_header Connection ""; proxy_max_temp_file_size 0;`;
+  const upstream = `upstream far { server 127.0.0.1:${sinkPort}; keepalive 128; keepalive_requests 1000000000; }`;
+  const isProxy = kind === 'http-proxy';
   const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((kind) => `${kind}_temp_path tmp;`);
-  return `daemon off; master_process off; pid pid; events { worker_connections 4096; }
+  return `daemon off; master_process off; pid ${kind}.pid; events { worker_connections 4096; }
 http {
   access_log off; sendfile on; keepalive_requests 1000000000; ${temporary.join(' ')}
-  server { listen 127.0.0.1:${port}; root .; }
+  ${isProxy ? upstream : ''}
+  server {
+    listen 127.0.0.1:${port}; root .;
+    ${isProxy ? `location / { ${forwarding} }` : 'location = / { return 200 "Hello, world!"; }'}
+  }
 }
 `;
 }
@@ -90,8 +97,8 @@ export function buildPrograms(nodeArgs) {
     const file = join(scratch, 'file');
     if (kind === 'file') writeFileSync(file, Buffer.alloc(server.bytes, 'x'));
     if (contender === 'nginx') {
-      writeFileSync(join(scratch, 'nginx.conf'), nginxConfig(server));
-      return ['nginx', '-p', scratch, '-c', 'nginx.conf', '-e', 'stderr'];
+      writeFileSync(join(scratch, `${kind}.conf`), nginxConfig(server));
+      return ['nginx', '-p', scratch, '-c', `${kind}.conf`, '-e', 'stderr'];
     }
     const target = kind === 'file' ? file : sinkPort;
     if (contender !== 'haproxy') return [...commands[contender], kind, port, ...(target ? [target] : [])];

@@ -31,7 +31,7 @@ function plan(options) {
   const cells = options.workloads.flatMap((workload) => {
     const { load, servers } = workloads[workload];
     const chosen = Object.keys(servers).filter((name) => options.peers.includes(name) && isAvailable(name));
-    if (chosen.length === 0 || !isAvailable(load.tls ? 'libssl' : load.mode)) return [];
+    if (chosen.length === 0 || !isAvailable(load.tls ? 'libssl' : load.mode) || !isAvailable(load.origin)) return [];
     return loadsOf(workload, options).map((load) => ({
       workload,
       load,

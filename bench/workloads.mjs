@@ -169,6 +169,20 @@ export const workloads = {
     servers: { bufduplex: 'starttls-relay', net: 'tls-relay' },
     labels: nodeTls,
   },
+  'http-proxy': {
+    describe: ({ conns }) => `reverseProxy, small replies, ${connections(conns)}`,
+    metric: perCpuSecond('requests'),
+    load: { mode: 'wrk', conns: 50, warmup: 3, relayed: true, origin: 'nginx' },
+    servers: { bufduplex: 'http-proxy', net: 'http-proxy', nginx: 'http-proxy' },
+    labels: { net: 'node:http' },
+  },
+  'http-proxy-large': {
+    describe: (load) => `reverseProxy, ${traffic(load)}`,
+    metric: perCpuSecond('requests'),
+    load: { mode: 'wrk', conns: 50, bytes: 1 << 20, path: '/file', warmup: 4, relayed: true, origin: 'nginx' },
+    servers: { bufduplex: 'http-proxy', net: 'http-proxy', haproxy: 'http-splice' },
+    labels: { net: 'node:http', haproxy: 'HAProxy, splice' },
+  },
   latency: {
     describe: ({ bytes }) => traffic({ conns: 1, bytes }),
     metric: { unit: '99th percentile round trip', format: (time) => `${formatCount(time)} µs`, lessIsBetter: true },

@@ -58,6 +58,11 @@ function serveThroughStartTls(handler) {
   return serve(address, async (plain) => handler(await startTls(plain, { isServer: true, secureContext })));
 }
 
+function proxyHttp() {
+  const { httpHandler, reverseProxy } = require('bufduplex/http');
+  return serve(address, httpHandler(reverseProxy({ upstream: `http://${upstream.host}:${upstream.port}` })));
+}
+
 function greet() {
   return { status: 200, headers: { 'Content-Type': 'text/plain' }, body: greeting };
 }
@@ -81,4 +86,5 @@ launch({
   closing: () => serve(address, (conn) => conn.write(tooMuchToTake)),
   unread: () => serve(address, (conn) => conn.closed),
   http: () => serve(address, require('bufduplex/http').httpHandler(greet)),
+  'http-proxy': proxyHttp,
 });

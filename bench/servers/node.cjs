@@ -49,6 +49,20 @@ function serveFile({ path, head }) {
   });
 }
 
+function proxyHttp() {
+  const http = require('node:http');
+  const agent = new http.Agent({ keepAlive: true });
+  const server = http.createServer((request, response) => {
+    const { method, url: path, headers } = request;
+    const forwarded = http.request({ ...upstream, method, path, headers, agent }, (reply) => {
+      reply.on('error', () => response.destroy()).pipe(response.writeHead(reply.statusCode, reply.headers));
+    });
+    response.on('close', () => response.writableFinished || forwarded.destroy());
+    request.pipe(forwarded.on('error', () => response.destroy()));
+  });
+  server.listen(address);
+}
+
 function greet(request, response) {
   response.writeHead(200, { 'Content-Type': 'text/plain', 'Content-Length': greeting.length });
   response.end(greeting);
@@ -67,4 +81,5 @@ launch({
   'tls-websocket': () =>
     require('./websocket.cjs').createWebSocketEcho(require('node:https').createServer(identity())).listen(address),
   http: () => require('node:http').createServer(greet).listen(address),
+  'http-proxy': proxyHttp,
 });
