@@ -80,7 +80,7 @@ function lookupFor(stream: Dialler, options: StreamConnectOptions, signal: Abort
   const hints = options.hints || (family || process.platform === 'win32' ? 0 : dns.ADDRCONFIG);
   const all = autoSelectFamily && !family && !localAddress;
   return (host, _options, callback) => {
-    (lookup as LookupFunction)(host, { family, hints, ...(all && { all }) }, (error, answer, answerFamily) => {
+    lookup(host, { family, hints, ...(all && { all }) }, (error, answer, answerFamily) => {
       const found = Array.isArray(answer) ? answer : [{ address: answer, family: answerFamily as number }];
       for (const each of found) if (!signal.aborted) stream.emit('lookup', error, each.address, each.family, host);
       if (signal.aborted) return;

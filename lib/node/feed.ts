@@ -5,7 +5,7 @@ import { Server as TlsServer } from 'node:tls';
 
 import { ignore, typeError } from '../errors';
 import { KEPT, type Handler, type ServeOptions, type Server } from '../socket/server';
-import type { Connection } from '../socket/socket';
+import type { Connection, Socket } from '../socket/socket';
 import { queueCallback } from '../time/callbacks';
 import { setTimeout } from '../time/timers';
 import { mustBe } from '../validate';
@@ -110,7 +110,7 @@ export class Feed implements HandleObserver {
     queueCallback(() => {
       // If an earlier connection's listener has closed the server, Node would not have accepted this one.
       if (conn.channel.closedByOwner || (wasListening && this.phase !== 'listening' && !this.handedOver)) conn.abort();
-      else if (admits(this.server, handle)) this.emit(handle);
+      else if (admits(this.server, handle)) this.emit(handle, conn);
       else conn.shutdown().catch(ignore);
       if (conn.channel.released) this.onHandleChange(handle);
     });
@@ -132,23 +132,24 @@ export class Feed implements HandleObserver {
 
   onHandleChange(handle: StreamHandle): void {
     const { state } = handle;
-    const { inner, channel } = handle.conn as Connection;
+    const { channel } = handle.conn;
+    const socket = handle.socket as Socket;
     // After `intoInner()` an adopted socket outlives its duplexer, and nothing tells of its release.
-    if (channel.released && state === 'detached' && inner.driver.isOpen) {
+    if (channel.released && state === 'detached' && socket.driver.isOpen) {
       setTimeout(() => this.onHandleChange(handle), RELEASE_POLL_INTERVAL);
       return;
     }
     if (channel.released || state === 'closing' || state === 'closed') this.open.delete(handle);
     if (channel.released) {
       this.lingering.delete(handle);
-      this.ours.forget(inner);
+      this.ours.forget(socket);
     } else if (state === 'closed') {
       this.lingering.add(handle);
     }
     this.recount();
   }
 
-  private emit(handle: StreamHandle): void {
+  private emit(handle: StreamHandle, conn: Connection): void {
     const { server } = this;
     this.open.add(handle);
     this.recount();
@@ -161,7 +162,7 @@ export class Feed implements HandleObserver {
       if (this.options.onError === undefined) throw error;
       // Aborting with the listener's error would emit it on a stream that may have no 'error' listener yet.
       socket.resetAndDestroy();
-      this.ours.report(error, handle.conn as Connection);
+      this.ours.report(error, conn);
     }
     if (accepted.hasSubscribers) accepted.publish({ socket });
   }

@@ -84,9 +84,8 @@ export class SocketStream extends SocketLike {
    *
    * @throws `TypeError` or `RangeError` for a bad argument.
    */
-  connect(options: StreamConnectOptions, listener?: () => void): this;
+  connect(target: StreamConnectOptions | number | string, listener?: () => void): this;
   connect(port: number | string, host?: string, listener?: () => void): this;
-  connect(portOrPath: number | string, listener?: () => void): this;
   connect(...args: ConnectArguments): this {
     const [options, listener] = parseConnectArguments(args);
     if (this.connecting || this._handle !== null) {
@@ -100,7 +99,7 @@ export class SocketStream extends SocketLike {
     this.idleTimer?.refresh();
     if (connecting.hasSubscribers) connecting.publish({ socket: this });
     dial(this, options, signal).then(
-      (conn) => queueCallback(() => (signal.aborted ? conn.shutdown().catch(ignore) : this.onConnected(conn))),
+      (conn) => queueCallback(() => (signal.aborted ? void conn.shutdown().catch(ignore) : this.onConnected(conn))),
       (error: unknown) => queueCallback(() => signal.aborted || this.destroy(error as Error)),
     );
     return this;

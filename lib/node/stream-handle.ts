@@ -210,15 +210,13 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
     if (outputWasOpen && channel.sender.truncate()) this.pending?.cancelWrite();
     this.updateHold();
 
-    let timer: NodeJS.Timeout | undefined;
     const finish = (): void => {
       clearTimeout(timer);
       if (this.state === 'closing') this.finishClose(onClosed);
     };
     channel.close().then(finish, finish);
-    if (channel.released) return;
-    timer = setTimeout(finish, CLOSE_EVENT_DELAY);
-    if (outputWasOpen) void this.cutOffInput().catch(ignore);
+    const timer = channel.released ? undefined : setTimeout(finish, CLOSE_EVENT_DELAY);
+    if (outputWasOpen && !channel.released) this.cutOffInput().catch(ignore);
   }
 
   /** Resets the connection, after giving the kernel what it will take. Follow it with `close`. */

@@ -1,4 +1,4 @@
-import { Socket as NetSocket, type SocketConstructorOpts } from 'node:net';
+import { Socket as NetSocket } from 'node:net';
 import { PassThrough } from 'node:stream';
 import { createSecureContext, TLSSocket } from 'node:tls';
 
@@ -37,7 +37,7 @@ let factory: WrappableSocketFactory | null | undefined;
 
 function findJsStream(): JsStreamClass | undefined {
   // With a list of its own, the context does not load Node's root certificates.
-  const probe = new TLSSocket(new PassThrough() as unknown as NetSocket, {
+  const probe = new TLSSocket(new PassThrough(), {
     secureContext: createSecureContext({ ca: [] }),
   });
   const found = (probe as { _handle?: { _parent?: Partial<JsStream> } })._handle?._parent;
@@ -61,7 +61,7 @@ function makeFactory(Base: JsStreamClass): WrappableSocketFactory {
       super();
       handle.open(this);
       const options = { handle: this, allowHalfOpen, pauseOnCreate: pauseOnConnect, highWaterMark };
-      this.socket = Object.assign(new NetSocket(options as SocketConstructorOpts), sessionFactsOf(handle.conn.inner));
+      this.socket = Object.assign(new NetSocket(options), sessionFactsOf(handle.conn.inner));
       this.socket.resetAndDestroy = () => {
         handle.reset();
         return this.socket.destroy();
