@@ -2,6 +2,7 @@ import { channel } from 'node:diagnostics_channel';
 import type { Duplex } from 'node:stream';
 import type { PeerCertificate } from 'node:tls';
 
+import { EMPTY } from '../bytes/ring';
 import { codedError, ignore } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
 import { nextTick, queueCallback } from '../time/callbacks';
@@ -179,9 +180,17 @@ export class SocketStream extends SocketLike {
 
   /** @internal */
   onInput(bytes: Buffer): void {
+    const flows = this.readableFlowing === true && this.readableLength === 0 && this.readableEncoding === null;
     this.idleTimer?.refresh();
     this.bytesRead += bytes.length;
-    if (!this.push(bytes)) this._handle?.readStop();
+    // `push` would emit it too, and then take a tick to ask for the input that is coming anyway.
+    if (flows && this.readableDidRead && this.listenerCount('data') > 0) {
+      this.emit('data', bytes);
+      // If node:http has stopped the handle, the stream must know that no read is under way.
+      if (this._handle?.reading === false) this.push(EMPTY);
+    } else if (!this.push(bytes)) {
+      this._handle?.readStop();
+    }
   }
 
   /** @internal */
