@@ -235,10 +235,14 @@ Napi::Value send_from_file(const Call& call, Loop& /*loop*/, Socket& socket) {
 }
 
 Napi::Value flow_status(const Call& call, Loop& /*loop*/, Socket& source) {
-  if (!source.flow) return call.result(-EINVAL);
+  std::array<double, 4> status{};
+  const std::span<std::byte> target = call.bytes(call.value(1));
+  if (!source.flow || target.size() != sizeof status) return call.result(-EINVAL);
   const Flow& flow = *source.flow;
-  return numbers(call, {static_cast<double>(flow.received()), static_cast<double>(flow.sent()),
-                        static_cast<double>(flow.source_error()), static_cast<double>(flow.sink_error())});
+  status = {static_cast<double>(flow.received()), static_cast<double>(flow.sent()),
+            static_cast<double>(flow.source_error()), static_cast<double>(flow.sink_error())};
+  std::memcpy(target.data(), status.data(), sizeof status);
+  return call.result(0);
 }
 
 Napi::Value end_flow(const Call& call, Loop& loop, Socket& source) {

@@ -70,7 +70,8 @@ export interface Addon {
   /** A `length` of -1 is none. A `metered` flow reads only in `pullFlow`, which returns the count. */
   startFlow(source: number, sink: number, length: number, metered: boolean): number;
   pullFlow(source: number, allowance: number): number;
-  flowStatus(source: number): [received: number, sent: number, sourceError: number, sinkError: number];
+  /** `status` gets the bytes received and sent, and the errors met on the source and on the sink. */
+  flowStatus(source: number, status: Float64Array): number;
   /** `held` takes the bytes that were received and not sent. */
   endFlow(source: number, held: Uint8Array): number;
   usage(): [pipes: number, lentBytes: number, spareBytes: number];

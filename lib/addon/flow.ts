@@ -1,3 +1,4 @@
+import { EMPTY } from '../bytes/ring';
 import type { Flow, FlowObserver } from '../drivers/driver';
 import { addon, checked } from './descriptor';
 
@@ -8,6 +9,8 @@ export interface FlowStatus {
   readonly sourceError: number;
   readonly sinkError: number;
 }
+
+const numbers = new Float64Array(4);
 
 /** One direction of a relay, or a copy, running in the addon. It is stopped before either socket is released. */
 export class NativeFlow<Side extends { readonly fd: number; stopInflow(): void }> implements Flow {
@@ -24,7 +27,8 @@ export class NativeFlow<Side extends { readonly fd: number; stopInflow(): void }
   }
 
   get status(): FlowStatus {
-    const [received, sent, sourceError, sinkError] = addon().flowStatus(this.source.fd);
+    addon().flowStatus(this.source.fd, numbers);
+    const { 0: received = 0, 1: sent = 0, 2: sourceError = 0, 3: sinkError = 0 } = numbers;
     return { received, sent, sourceError, sinkError };
   }
 
@@ -43,7 +47,7 @@ export class NativeFlow<Side extends { readonly fd: number; stopInflow(): void }
   /** For the sockets. `held` is what was received and not sent, or the errno that kept the addon from giving it up. */
   end(): FlowStatus & { held: Buffer | number } {
     const { status } = this;
-    const held = Buffer.allocUnsafe(status.received - status.sent);
+    const held = status.received === status.sent ? EMPTY : Buffer.allocUnsafe(status.received - status.sent);
     const error = addon().endFlow(this.source.fd, held);
     this.running = false;
     this.observer.onStopped(status.sent);

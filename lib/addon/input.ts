@@ -1,5 +1,5 @@
 import { MIN_BLOCK } from '../bytes/pool';
-import type { Ring } from '../bytes/ring';
+import { EMPTY, type Ring } from '../bytes/ring';
 import { WOULD_BLOCK } from '../drivers/driver';
 import { EAGAIN, isShortage, READABLE } from './addon';
 import { blockOf, type Batch } from './batch';
@@ -163,9 +163,10 @@ export class SocketInput implements Receiver {
   private takeSaved(size: number): Buffer {
     const { saved } = this;
     if (saved === undefined && !this.ended && this.fd < 0) throw this.socket.refusal;
-    const oldest = saved?.shift() ?? Buffer.alloc(0);
-    if (size < oldest.length) saved?.unshift(oldest.subarray(size));
-    if (saved?.length === 0) this.saved = undefined;
+    if (saved === undefined) return EMPTY;
+    const oldest = saved.shift() as Buffer;
+    if (size < oldest.length) saved.unshift(oldest.subarray(size));
+    if (saved.length === 0) this.saved = undefined;
     return oldest.subarray(0, size);
   }
 
