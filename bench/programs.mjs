@@ -94,6 +94,10 @@ export function buildPrograms(nodeArgs) {
 
   function serverCommand(contender, server) {
     const { kind, port, sinkPort } = server;
+    if (kind.startsWith('unchanged ')) {
+      const register = ['-r', here('../dist/register/index.js')];
+      return [process.execPath, ...nodeArgs, ...register, here('servers/node.cjs'), kind.split(' ')[1], port];
+    }
     const file = join(scratch, 'file');
     if (kind === 'file') writeFileSync(file, Buffer.alloc(server.bytes, 'x'));
     if (contender === 'nginx') {

@@ -23,6 +23,9 @@ const bulkServers = { bufduplex: 'relay', net: 'relay', haproxy: 'splice', c: 's
 const tlsEchoServers = { bufduplex: 'tls-echo', net: 'tls-echo', bun: 'tls-echo' };
 const nodeTls = { net: 'node:tls' };
 
+/** One of Node's servers, run with `bufduplex/register` and without. */
+const unchanged = (kind) => ({ bufduplex: `unchanged ${kind}`, net: kind });
+
 export const workloads = {
   echo: {
     describe: traffic,
@@ -118,6 +121,40 @@ export const workloads = {
     load: { mode: 'wrk', conns: 100 },
     servers: { bufduplex: 'http', net: 'http' },
     labels: { net: 'node:http' },
+  },
+  'node-http': {
+    describe: ({ conns }) => `registered, small replies, ${connections(conns)}`,
+    metric: perCpuSecond('requests'),
+    load: { mode: 'wrk', conns: 100, warmup: 3 },
+    servers: unchanged('http'),
+  },
+  'node-http-large': {
+    describe: ({ conns }) => `registered, 100 kB replies, ${connections(conns)}`,
+    metric: perCpuSecond('requests'),
+    load: { mode: 'wrk', conns: 100, warmup: 3 },
+    servers: unchanged('http-large'),
+    maxRounds: 3,
+  },
+  'node-https': {
+    describe: (load) => `registered, ws echo on node:tls, ${traffic(load)}`,
+    metric: messages,
+    load: { mode: 'websocket', tls: true, conns: 100, bytes: 64, warmup: 3 },
+    servers: unchanged('tls-websocket'),
+    maxRounds: 3,
+  },
+  'node-tls-churn': {
+    describe: () => 'registered, full handshake on node:tls, one line, close',
+    metric: perCpuSecond('connections'),
+    load: { mode: 'churn', tls: true, conns: 8, bytes: 64, warmup: 6 },
+    servers: unchanged('tls-echo'),
+    maxRounds: 3,
+  },
+  'ws-idle': {
+    describe: ({ conns }) => `registered, ${connections(conns)}`,
+    metric: memory,
+    load: { mode: 'websocket-idle', conns: 10_000 },
+    servers: unchanged('websocket'),
+    maxRounds: 1,
   },
   'tls-echo': {
     describe: traffic,

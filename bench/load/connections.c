@@ -60,17 +60,26 @@ void run_stalled(void) {
   report(share, share);
 }
 
-// Each connection echoes one line and stays open. The figure is the growth of the resident set, per connection.
-void run_idle(void) {
-  line = make_lines(settings.bytes, 1);
+// The figure is the growth of the resident set, for each connection that stays open.
+static void measure_idle(int (*open_connection)(void)) {
   usleep((useconds_t)(settings.warmup * 1e6));
   long before = server_resident_bytes();
-  for (int i = 0; i < settings.conns; i++) {
-    int fd = dial();
-    send_whole(fd, line);
-    receive_whole(fd, line);
-  }
+  for (int i = 0; i < settings.conns; i++) open_connection();
   double cpu_before = server_cpu_seconds();
   sleep(1);
   report((double)(server_resident_bytes() - before) / settings.conns, server_cpu_seconds() - cpu_before);
 }
+
+static int dial_and_echo(void) {
+  int fd = dial();
+  send_whole(fd, line);
+  receive_whole(fd, line);
+  return fd;
+}
+
+void run_idle(void) {
+  line = make_lines(settings.bytes, 1);
+  measure_idle(dial_and_echo);
+}
+
+void run_websocket_idle(void) { measure_idle(dial_websocket); }

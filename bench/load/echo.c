@@ -79,7 +79,7 @@ void run_echo(void) {
   run(dial);
 }
 
-static int dial_websocket(void) {
+int dial_websocket(void) {
   static char upgrade[] =
       "GET / HTTP/1.1\r\nHost: 127.0.0.1\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
       "Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: YnVmZHVwbGV4LWJlbmNoIQ==\r\n\r\n";

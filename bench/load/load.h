@@ -29,11 +29,16 @@ void run_churn(void);
 void run_tunnel(void);
 void run_broadcast(void);
 void run_idle(void);
+void run_websocket_idle(void);
 void run_stalled(void);
 void run_latency(void);
 void run_download(void);
 void run_rate(void);
 void run_throttled(void);
+
+// echo.c
+
+int dial_websocket(void);
 
 // meter.c
 

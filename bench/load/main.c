@@ -14,11 +14,13 @@ static const struct {
   const char* name;
   void (*run)(void);
 } modes[] = {
-    {"echo", run_echo},           {"websocket", run_websocket}, {"bulk", run_bulk},
-    {"bulk-send", run_bulk_send}, {"churn", run_churn},         {"idle", run_idle},
-    {"latency", run_latency},     {"tunnel", run_tunnel},       {"broadcast", run_broadcast},
-    {"stalled", run_stalled},     {"download", run_download},   {"rate", run_rate},
-    {"throttled", run_throttled},
+    {"echo", run_echo},           {"websocket", run_websocket},
+    {"bulk", run_bulk},           {"bulk-send", run_bulk_send},
+    {"churn", run_churn},         {"idle", run_idle},
+    {"latency", run_latency},     {"tunnel", run_tunnel},
+    {"broadcast", run_broadcast}, {"stalled", run_stalled},
+    {"download", run_download},   {"rate", run_rate},
+    {"throttled", run_throttled}, {"websocket-idle", run_websocket_idle},
 };
 
 static double number(const char* text, double min, double max) {

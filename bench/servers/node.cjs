@@ -68,6 +68,12 @@ function greet(request, response) {
   response.end(greeting);
 }
 
+function serveLargeReplies(body) {
+  require('node:http')
+    .createServer((_request, response) => response.end(body))
+    .listen(address);
+}
+
 launch({
   echo: () => serve((socket) => socket.pipe(socket)),
   lines: () => serve((socket) => echoLines(socket, { corked: false })),
@@ -81,5 +87,6 @@ launch({
   'tls-websocket': () =>
     require('./websocket.cjs').createWebSocketEcho(require('node:https').createServer(identity())).listen(address),
   http: () => require('node:http').createServer(greet).listen(address),
+  'http-large': () => serveLargeReplies(Buffer.alloc(100_000, 'a')),
   'http-proxy': proxyHttp,
 });
