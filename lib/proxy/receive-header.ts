@@ -18,7 +18,7 @@ export interface ProxyProtocolOptions {
 }
 
 const receiveRules: Rules<ProxyProtocolOptions> = {
-  trusted: (value) => void new TrustedPeers(value),
+  trusted: (value) => new TrustedPeers(value),
   timeout: duration,
 };
 

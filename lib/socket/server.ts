@@ -5,7 +5,7 @@ import { settingsFrom, type Settings } from '../core/settings';
 import type { Acceptor } from '../drivers/socket-driver';
 import { closedError, givingUp, type Address } from '../errors';
 import { BufDuplexer } from '../handles/duplexer';
-import { clearTimeout, nextTurn, setTimeout } from '../time/timers';
+import { clearTimeout, nextTurn, setTimeout, Timeout } from '../time/timers';
 import type { TlsOptions } from '../tls/policy';
 import { checkOptions, duration, limit, ofType, type Rules } from '../validate';
 import { Admission } from './admission';
@@ -100,11 +100,11 @@ export class Server implements AsyncDisposable {
     const drained = this.stopAccepting();
     if (grace === 0 || signal?.aborted === true) evict();
     const timer = grace === Infinity ? undefined : setTimeout(evict, grace);
-    const lastCall = this.admission && setTimeout(() => this.admission?.close(), ADMISSION_GRACE);
+    const lastCall = this.admission && new Timeout(ADMISSION_GRACE, () => this.admission?.close());
     const stopListening = onAbort(signal, evict);
     await drained;
     clearTimeout(timer);
-    clearTimeout(lastCall);
+    lastCall?.cancel();
     stopListening();
     signal?.throwIfAborted();
   }

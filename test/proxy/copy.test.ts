@@ -2,6 +2,7 @@ import { copy, stats } from 'bufduplex';
 
 import { opened, sockets } from '../conformance/pairs';
 import { cancellable, coded, expectBytes, noise } from '../conformance/support';
+import { LINUX_BUILD } from '../process/child';
 import { failureOf, isPending, until } from '../support/wait';
 
 const DATA = noise(4 << 20);
@@ -40,6 +41,12 @@ test('loans are copied to the byte, among reads and writes, and the pipes go wit
   expect(b.inner.bytesWritten).toBe(a.inner.bytesRead);
   for (const conn of [a, b]) conn.abort();
   expect(stats().pipes).toBe(0);
+});
+
+test('on Linux, what waits for the sink is in a pipe', async () => {
+  const { cancel } = await stalled(DATA.length);
+  expect(stats().pipes > 0).toBe(LINUX_BUILD);
+  await cancel();
 });
 
 test('a loan whose input ends early is an error, after its bytes', async () => {

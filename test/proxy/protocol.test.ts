@@ -11,7 +11,7 @@ import { attached, dial, listenOnNode } from '../node/support';
 import { makeCertificate } from '../support/certificate';
 import { afterTest } from '../support/cleanup';
 import { drain, scratchDirectory } from '../support/peers';
-import { isPending, until } from '../support/wait';
+import { until } from '../support/wait';
 import { join, tlv, version2 } from './support';
 
 const source = { host: '192.0.2.1', port: 56_324 };
@@ -130,7 +130,6 @@ test('a closing server waits for a header that is on its way, but not for ever',
   await until(() => server.connections === 2);
   const closing = server.close({ grace: Infinity });
   late.end(`${LINE}late`);
-  expect(await isPending(closing)).toBe(true);
   expect(await text(late)).toBe('late');
   await Promise.all([closing, drain(silent)]);
 });

@@ -6,6 +6,7 @@ import { pathToFileURL } from 'node:url';
 
 import { opened } from '../conformance/pairs';
 import { cancellable, coded, expectBytes, noise } from '../conformance/support';
+import { LINUX_BUILD } from '../process/child';
 import { afterTest } from '../support/cleanup';
 import { scratchDirectory } from '../support/peers';
 import { failureOf, isPending, until } from '../support/wait';
@@ -95,6 +96,14 @@ describe.each(Object.entries(EVERY_KIND))('over %s', (_, kind) => {
 
 describe('over TCP', () => {
   const pair = (options) => opened(EVERY_KIND.TCP, options);
+
+  test('on Linux, the file is not read into the process', async () => {
+    const { conn, peer } = await pair();
+    await using handle = await open(fileOf(DATA));
+    const read = jest.spyOn(handle, 'read');
+    expectBytes((await Promise.all([peer.readExact(DATA.length), conn.sendFile(handle)]))[0], DATA);
+    expect(read.mock.calls.length === 0).toBe(LINUX_BUILD);
+  });
 
   test('a file that cannot be sent costs the connection nothing', async () => {
     const { conn, peer } = await pair();
