@@ -49,6 +49,8 @@ export async function nodeOnMusl() {
   await run(['musl-gcc', '-shared', '-fPIC', join(__dirname, 'glibc-on-musl.c'), '-o', 'ld-linux-x86-64.so.2'], folder);
   cpSync(executable('Node 20'), node);
   await run(['patchelf', '--set-interpreter', '/lib/ld-musl-x86_64.so.1', '--set-rpath', folder, node], folder);
+  // This puts it ahead of musl.
+  await run(['patchelf', '--add-needed', 'ld-linux-x86-64.so.2', node], folder);
   return node;
 }
 

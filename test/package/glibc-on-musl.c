@@ -4,7 +4,7 @@
 #include <fcntl.h>
 #include <locale.h>
 #include <pthread.h>
-#include <stddef.h>
+#include <stdlib.h>
 #include <time.h>
 
 // NOLINTBEGIN(bugprone-reserved-identifier, cert-dcl37-c, cert-dcl51-cpp, readability-identifier-naming)
@@ -19,6 +19,19 @@ int __register_atfork(void (*prepare)(void), void (*parent)(void), void (*child)
 
 size_t __strftime_l(char* text, size_t size, const char* format, const struct tm* time, locale_t locale) {
   return strftime_l(text, size, format, time, locale);
+}
+
+// libstdc++ reads the tables of characters from glibc's locale object. To musl, the zeros before them mean "C".
+const void** __ctype_b_loc(void);
+const void** __ctype_tolower_loc(void);
+const void** __ctype_toupper_loc(void);
+
+void* __newlocale(void) {
+  const void** locale = calloc(29, sizeof(void*));
+  locale[13] = *__ctype_b_loc();
+  locale[14] = *__ctype_tolower_loc();
+  locale[15] = *__ctype_toupper_loc();
+  return locale;
 }
 
 const char* gnu_get_libc_version(void) { return "0.0"; }

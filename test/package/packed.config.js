@@ -2,8 +2,5 @@
 module.exports = {
   ...require('../../jest.config'),
   rootDir: '../..',
-  moduleNameMapper: {
-    '^bufduplex$': '<rootDir>/dist',
-    '^(?:bufduplex|(?:\\.\\./)+lib)/(.+)$': '<rootDir>/dist/$1',
-  },
+  resolver: '<rootDir>/test/package/packed-resolver.js',
 };
