@@ -66,9 +66,8 @@ function linkFaults(page) {
   return broken.map((link) => `${page}: the link to ${link} is broken`);
 }
 
-const pages = ['.', 'docs']
-  .flatMap((folder) => readdirSync(folder).map((file) => join(folder, file)))
-  .filter((file) => file.endsWith('.md'));
+const docs = readdirSync('docs', { recursive: true }).map((file) => join('docs', file));
+const pages = [...readdirSync('.'), ...docs].filter((file) => file.endsWith('.md'));
 const blocks = new Map(pages.flatMap(blocksOf));
 const faults = [...typeFaults(blocks), ...pages.flatMap(linkFaults)];
 for (const fault of faults) console.error(fault);

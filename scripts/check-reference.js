@@ -1,4 +1,4 @@
-// Fails unless docs/reference.md names every export, member, option and error code of the package in this directory.
+// Fails unless the reference names every export, member, option and error code of the package in this directory.
 const { readdirSync, readFileSync } = require('node:fs');
 const { join } = require('node:path');
 
@@ -6,7 +6,7 @@ const ts = require('typescript');
 
 const { readPublicApi, walk } = require('./public-api');
 
-const REFERENCE = 'docs/reference.md';
+const REFERENCE = 'docs/reference';
 const CODE = /\b(?:ERR|BUFDUPLEX)(?:_[A-Z0-9]+)+\b/g;
 
 function publicNames() {
@@ -28,7 +28,8 @@ function codesInSource() {
 }
 
 // A name counts only as code: "close" in a sentence does not document close().
-const prose = readFileSync(REFERENCE, 'utf8').replace(/^```.*?^```/gms, '');
+const pages = [`${REFERENCE}.md`, ...readdirSync(REFERENCE).map((file) => join(REFERENCE, file))];
+const prose = pages.map((page) => readFileSync(page, 'utf8').replace(/^```.*?^```/gms, '')).join('\n');
 const spans = (prose.match(/`[^`]+`/g) ?? []).join(' ');
 const documented = new Set(spans.match(/\w+/g));
 const codes = codesInSource();

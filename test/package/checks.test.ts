@@ -37,18 +37,18 @@ test('the API report notices a new export and a new option', async () => {
 test('the reference is held to the exports, the options and the error codes', async () => {
   changeTheApi();
   append('lib/errors.ts', "codedError('ERR_NOVEL', 'New');");
-  append('docs/reference.md', 'It takes patience, and fails with `ERR_BYGONE`.');
+  append('docs/reference/errors.md', 'It takes patience, and fails with `ERR_BYGONE`.');
   const faults = ['Novelty is missing', 'patience is missing', 'ERR_NOVEL is missing', 'ERR_BYGONE is not in lib/'];
   expect(await complaintsOf('check-reference.js')).toEqual(
-    expect.arrayContaining(faults.map((fault) => `docs/reference.md: ${fault}`)),
+    expect.arrayContaining(faults.map((fault) => `docs/reference: ${fault}`)),
   );
 });
 
 test('ill-typed code and a broken link in the docs are found', async () => {
-  const code = "```ts\nimport { connect } from 'bufduplex';\nawait connect({ port: 80, noDelay: 'yes' });\n```\n";
-  append('docs/novel.md', `# Novel\n\n${code}\n[Here](#novel), [not here](reference.md#nowhere)\n`);
-  expect((await complaintsOf('check-docs.js')).filter((line) => line.startsWith('docs/novel.md'))).toEqual([
-    expect.stringMatching(/^docs\/novel.md:5: .*'string' is not assignable/),
-    'docs/novel.md: the link to reference.md#nowhere is broken',
+  const code = "```ts\nimport { socketPair } from 'bufduplex';\nsocketPair({ noDelay: 'yes' });\n```\n";
+  append('docs/reference/novel.md', `# Novel\n\n${code}\n[Here](#novel), [not here](../reference.md#nowhere)\n`);
+  expect((await complaintsOf('check-docs.js')).filter((line) => line.includes('novel.md'))).toEqual([
+    expect.stringMatching(/^docs\/reference\/novel.md:5: .*'string' is not assignable/),
+    'docs/reference/novel.md: the link to ../reference.md#nowhere is broken',
   ]);
 });
