@@ -17,6 +17,7 @@ export interface Block {
 
 /** The owner of a pool's memory. */
 export interface BlockSource {
+  /** Its memory cannot be transferred by `postMessage` or `structuredClone`. */
   allocate(size: number): Block;
   /** Unless it is `reusable`, someone may still be looking at it. */
   free(number: number, reusable: boolean): void;
@@ -89,7 +90,6 @@ export class Pool {
 
   private allocate(sizeClass: SizeClass): LentBlock {
     const { bytes, number } = this.source.allocate(sizeClass.size);
-    markAsUntransferable(bytes.buffer);
     pooledMemory.add(bytes.buffer);
     return { bytes, number, sizeClass };
   }
@@ -106,8 +106,12 @@ export class Pool {
   }
 }
 
+function allocateOnHeap(size: number): Block {
+  const bytes = Buffer.allocUnsafeSlow(size);
+  // Node marks an addon's buffers itself. Marking one of those again makes Node 24 abort at exit.
+  markAsUntransferable(bytes.buffer);
+  return { bytes, number: -1 };
+}
+
 /** JavaScript memory, for drivers that work without the addon. */
-export const heapPool: Pool = new Pool(
-  { allocate: (size) => ({ bytes: Buffer.allocUnsafeSlow(size), number: -1 }), free: ignore },
-  16 << 20,
-);
+export const heapPool: Pool = new Pool({ allocate: allocateOnHeap, free: ignore }, 16 << 20);
