@@ -4,7 +4,7 @@ import { basename, join } from 'node:path';
 
 import { fetchRuntimes } from './executables';
 import teardown from './teardown';
-import { inWorkspace, repository, run, tarball } from './workspace';
+import { repository, run, tarball } from './workspace';
 
 /** Takes uncommitted work along, and nothing that was built. */
 async function copyCheckout(root) {
