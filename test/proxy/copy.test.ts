@@ -43,7 +43,7 @@ test('loans are copied to the byte, among reads and writes, and the pipes go wit
   expect(stats().pipes).toBe(0);
 });
 
-test('on Linux, what waits for the sink is in a pipe', async () => {
+test('on Linux, it splices', async () => {
   const { cancel } = await stalled(DATA.length);
   expect(stats().pipes > 0).toBe(LINUX_BUILD);
   await cancel();
