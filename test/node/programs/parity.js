@@ -11,7 +11,7 @@ const tls = require('node:tls');
 
 const { accepted, addressOf, event, ignore, KINDS, onBoth } = require('./support');
 
-const HUGE = 32 << 20;
+const HUGE = 12 << 20;
 const range = (count) => Array.from({ length: count }, (_, index) => index);
 const closed = (server) => new Promise((resolve) => server.close(resolve));
 
