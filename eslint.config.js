@@ -6,7 +6,7 @@ const ts = require('typescript-eslint');
 /** The folders of lib/, from the bottom up. Each may import only from those before it. */
 const FOLDERS = [
   ...['time', 'bytes', 'locks', 'transport', 'drivers', 'core', 'handles', 'web', 'codec', 'relay'],
-  ...['addon', 'backends', 'tls', 'proxy', 'socket', 'node', 'http'],
+  ...['addon', 'backends', 'tls', 'proxy', 'socket', 'node', 'http', 'register'],
 ];
 
 function importsOnlyFrom(files, allowed) {
@@ -41,7 +41,7 @@ module.exports = defineConfig(
       '@typescript-eslint/prefer-promise-reject-errors': 'off',
     },
   },
-  { ...importsOnlyFrom(['lib/*.ts'], []), ignores: ['lib/index.ts', 'lib/register.ts'] },
+  { ...importsOnlyFrom(['lib/*.ts'], []), ignores: ['lib/index.ts'] },
   FOLDERS.map((folder) => importsOnlyFrom([`lib/${folder}/**/*.ts`], foldersBelow(folder))),
   {
     // Elsewhere the objects that are assigned to are often Node's own.
