@@ -1,13 +1,15 @@
 import { hkdfSync } from 'node:crypto';
-import type { SecureVersion } from 'node:tls';
+import { createSecureContext, type SecureVersion } from 'node:tls';
 
 import { addon } from '../addon/descriptor';
 import type { NativeContext, TlsCalls } from '../addon/tls-calls';
 import { codedError } from '../errors';
-import { cached, credentialsFrom, PARTS, type Credentials } from './credentials';
+import { cached, credentialsFrom, PARTS, type Credentials, type Entry } from './credentials';
 import { defaultRoots } from './roots';
 
 const VERSIONS: Record<SecureVersion, number> = { TLSv1: 0x301, 'TLSv1.1': 0x302, 'TLSv1.2': 0x303, 'TLSv1.3': 0x304 };
+const CRL = /-----BEGIN X509 CRL-----[^]*?-----END X509 CRL-----/g;
+const BROKEN_CRL = '-----BEGIN X509 CRL-----\nAAAA\n-----END X509 CRL-----\n';
 const OPENSSL_TICKET_KEYS_SIZE = 80;
 
 /** Only for callers who have seen that the addon has them. */
@@ -40,6 +42,18 @@ function create(calls: TlsCalls, credentials: Credentials): NativeContext {
   );
 }
 
+/** Older versions of Node read only the first list of a file. Only one that reads on finds fault with a later one. */
+function listsIn(entry: Entry): Entry[] {
+  const lists = entry.bytes.toString('latin1').match(CRL) ?? [];
+  if (lists.length < 2) return [entry];
+  try {
+    createSecureContext({ ca: [], crl: `${lists[0]}\n${BROKEN_CRL}` });
+    return [entry];
+  } catch {
+    return lists.map((list) => ({ ...entry, bytes: Buffer.from(list, 'latin1') }));
+  }
+}
+
 const rootContexts = new WeakMap<readonly string[], NativeContext>();
 
 /** Parsing the roots takes tens of milliseconds, so all contexts share the result. */
@@ -58,7 +72,8 @@ export const nativeContext: (credentials: Credentials, verifies: boolean) => Nat
     const addsTrust = credentials.crl.length + credentials.pfx.length > 0;
     if (verifies && credentials.trustsRoots) checked(calls.trust(context, rootContext(), addsTrust));
     PARTS.forEach((name, part) => {
-      for (const { bytes, passphrase } of credentials[name]) checked(calls.add(context, part, bytes, passphrase));
+      const entries = name === 'crl' ? credentials.crl.flatMap(listsIn) : credentials[name];
+      for (const { bytes, passphrase } of entries) checked(calls.add(context, part, bytes, passphrase));
     });
     return context;
   },

@@ -16,7 +16,7 @@ export interface TlsContextOptions {
   pfx?: SecureContextOptions['pfx'];
   /** The authorities to trust, in place of Node's roots. */
   ca?: SecureContextOptions['ca'];
-  /** Revocation lists as PEM, one in each entry. If there are any, every issuer in a peer's chain needs one. */
+  /** Revocation lists as PEM. If there are any, every issuer in a peer's chain needs one. */
   crl?: SecureContextOptions['crl'];
   minVersion?: SecureVersion | undefined;
   maxVersion?: SecureVersion | undefined;

@@ -127,7 +127,9 @@ export class TlsPolicy {
   async select(servername: string): Promise<Credentials | undefined> {
     const { selectContext } = this;
     const context = (await selectContext?.(servername)) ?? undefined;
-    if (context !== undefined) checkContext(context, 'The result of selectContext');
-    return context?.credentials;
+    if (context === undefined) return undefined;
+    checkContext(context, 'The result of selectContext');
+    if (!hasIdentity(context.credentials)) throw typeError('The context that selectContext gave has no certificate');
+    return context.credentials;
   }
 }

@@ -180,6 +180,7 @@ describeEngines((engine) => {
     ['throws', () => JSON.parse('{'), /JSON/],
     ['rejects', () => Promise.reject(new Error('no such tenant')), /no such tenant/],
     ['gives something else', () => identity, /must be a TlsContext/],
+    ['gives no certificate', () => new TlsContext(trust), /has no certificate/],
     ['never answers', () => new Promise(() => {}), /more than 300 ms/],
   ])('a selectContext that %s fails that handshake', async (_, selectContext, message) => {
     const server = await serveTls({ selectContext, handshakeTimeout: 300 }, echo);
