@@ -9,12 +9,14 @@ constexpr unsigned long kMajorVersion = 3;
 
 bool find_functions() {
   uv_lib_t process{};
-  bool found = uv_dlopen(nullptr, &process) == 0;
+  if (uv_dlopen(nullptr, &process) != 0) return false;
+  bool found = true;
   const auto find = [&process](const char* name, auto*& function) {
     return uv_dlsym(&process, name, reinterpret_cast<void**>(&function)) == 0;
   };
+  const auto require = [&](const char* name, auto*& function) { found = found && find(name, function); };
 // NOLINTNEXTLINE(cppcoreguidelines-macro-usage)
-#define BUFDUPLEX_FIND(name, ...) found = found && find(#name, name);
+#define BUFDUPLEX_FIND(name, ...) require(#name, name);
   BUFDUPLEX_OPENSSL_FUNCTIONS(BUFDUPLEX_FIND)
 #undef BUFDUPLEX_FIND
   if (found) find("_ZN4node6crypto25InstallCertVerifyCallbackEP10ssl_ctx_st", install_node_checks);

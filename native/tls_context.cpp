@@ -123,6 +123,7 @@ bool TlsContext::add_certificate(BIO* pem) {
   return (ERR_peek_last_error() & unsigned{kERR_REASON_MASK}) == kPEM_R_NO_START_LINE;
 }
 
+// NOLINTNEXTLINE(readability-make-member-function-const): it changes the context.
 bool TlsContext::add_key(BIO* pem, const std::string& passphrase) {
   const Key key(read_pem(PEM_read_bio_PrivateKey, pem, passphrase));
   return key && SSL_CTX_use_PrivateKey(get(), key.get()) == 1;

@@ -122,7 +122,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
   }
 
   get flush(): (() => Promise<void>) | undefined {
-    return this.tls && this.flushTls;
+    return this.tls && (() => this.flushTls());
   }
 
   get mayHaveSent(): boolean {

@@ -55,7 +55,6 @@ class TransportDriver implements Driver, ReadObserver {
     this.transport.closed?.then((error) => {
       if (error !== undefined && this.closing === undefined) client.onOutputFailed(error);
     }, ignore);
-    void this.transport.peerEnded?.then(() => this.drain('to the end'));
   }
 
   detach(): void {

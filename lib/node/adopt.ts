@@ -8,8 +8,7 @@ import { closedError, codedError, ignore } from '../errors';
 import { adoptDescriptor } from '../socket/adopt';
 import { connectionRules, type ConnectionOptions } from '../socket/options';
 import type { Connection } from '../socket/socket';
-import { checkBytes, mustBe, type Rules } from '../validate';
-import { defined, pick } from './arguments';
+import { checkBytes, defined, mustBe, pick, type Rules } from '../validate';
 import { SocketStream } from './socket-stream';
 import { checkUndecoded } from './stream-transport';
 

@@ -3,8 +3,7 @@ import { Agent as HttpAgent, type AgentOptions as HttpAgentOptions, type ClientR
 import { duplexerRules, type DuplexerOptions } from '../core/settings';
 import type { ConnectOptions } from '../socket/connect';
 import type { TlsOptions } from '../tls/policy';
-import { checkOptions, duration, limit, ofType, oneOf, integer, type Rules } from '../validate';
-import { defined } from './arguments';
+import { checkOptions, defined, duration, integer, limit, ofType, oneOf, type Rules } from '../validate';
 import { createConnection, type CreateConnectionOptions } from './create-connection';
 import type { SocketStream } from './socket-stream';
 

@@ -4,5 +4,3 @@ import { mustBe } from '../validate';
 export function checkDuplexer(conn: unknown): void {
   if (!(conn instanceof BufDuplexer)) throw mustBe('The connection', 'a BufDuplexer', conn);
 }
-
-export { defined, pick } from '../validate';

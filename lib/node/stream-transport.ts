@@ -21,7 +21,7 @@ const QUIET_PERIOD = 200;
 const checkDuplex = withMethods('a stream.Duplex', 'on', 'read', 'write', 'end', 'pause', 'resume', 'destroy');
 
 /** A Node stream as a `Transport`. */
-export class StreamTransport implements Transport {
+class StreamTransport implements Transport {
   private readonly failure = new Deferred<unknown>();
   /** Resolves with the error if the stream fails. */
   readonly closed: Promise<unknown> = this.failure.promise;
@@ -31,7 +31,6 @@ export class StreamTransport implements Transport {
   private readonly outputOver = new Deferred<undefined>();
   private readonly inputOver = new Deferred<undefined>();
   private readonly gone = new Deferred<undefined>();
-  private readAhead = READ_AHEAD;
   private flushed: Deferred<undefined> | undefined;
   private writesUnderWay = 0;
   private writesDone = 0;
@@ -40,7 +39,6 @@ export class StreamTransport implements Transport {
   private closing: Promise<void> | undefined;
   private heard = false;
 
-  /** @internal */
   constructor(private readonly stream: Duplex) {
     // Otherwise the peer's end would end our output too.
     stream.allowHalfOpen = true;
@@ -65,7 +63,7 @@ export class StreamTransport implements Transport {
     while (!this.inbox.ready) await this.inbox.changed.wait(signal);
     checkTarget(target);
     const count = this.inbox.take(target);
-    if (this.inbox.length < this.readAhead) this.stream.resume();
+    if (this.inbox.length < READ_AHEAD) this.stream.resume();
     return count;
   }
 
@@ -108,8 +106,8 @@ export class StreamTransport implements Transport {
     this.reset(error);
   }
 
-  /** @internal The output has finished. Destroying a socket that is still receiving would reset it, and lose output. */
-  protected async release(): Promise<void> {
+  /** The output has finished. Destroying a socket that is still receiving would reset it, and lose output. */
+  private async release(): Promise<void> {
     const error = await Promise.race([this.failure.promise, this.untilQuiet()]);
     const { stream } = this;
     stream.destroy();
@@ -118,8 +116,8 @@ export class StreamTransport implements Transport {
     if (error !== undefined) throw error;
   }
 
-  /** @internal Destroys the stream, so that the peer sees a failure if the stream has a way to say so. */
-  protected reset(error: unknown): void {
+  /** Destroys the stream, so that the peer sees a failure if the stream has a way to say so. */
+  private reset(error: unknown): void {
     const { stream } = this;
     if (stream.destroyed) return;
     // libuv refuses to reset a socket whose FIN is under way, and Node then never closes it.
@@ -129,19 +127,7 @@ export class StreamTransport implements Transport {
     else stream.destroy(error instanceof Error ? error : closedError());
   }
 
-  /** @internal Takes in all that the stream has left, which the caller knows to be bounded. */
-  protected drainInput(): void {
-    this.readAhead = Infinity;
-    this.stream.resume();
-  }
-
-  /** @internal Whether the input's end or failure has been seen. */
-  protected get inputHasEnded(): boolean {
-    return this.inbox.outcome !== undefined;
-  }
-
-  /** @internal */
-  protected readonly fail = (thrown: unknown): void => {
+  private readonly fail = (thrown: unknown): void => {
     const error = asFailure(thrown);
     this.takeBuffered();
     this.inbox.finish({ error });
@@ -158,7 +144,7 @@ export class StreamTransport implements Transport {
       this.inbox.finish({ error });
       this.fail(error);
     }
-    if (this.inbox.length >= this.readAhead) this.stream.pause();
+    if (this.inbox.length >= READ_AHEAD) this.stream.pause();
   };
 
   private readonly onEnd = (): void => {
@@ -199,7 +185,8 @@ export class StreamTransport implements Transport {
   /** What the stream itself has buffered came before its failure, and `read` gives it even after `destroy`. */
   private takeBuffered(): void {
     this.stream.off('data', this.onData).pause();
-    for (let chunk: unknown; !this.inputHasEnded && (chunk = this.stream.read()) !== null;) this.onData(chunk);
+    for (let chunk: unknown; this.inbox.outcome === undefined && (chunk = this.stream.read()) !== null;)
+      this.onData(chunk);
   }
 
   private refuseWrites(error: unknown): void {

@@ -40,10 +40,10 @@ export function stack(upper: Channel, lower: Channel): void {
 }
 
 /** The socket's driver turns to plaintext, so the new handle shares the channel of the old. */
-async function inAddon(conn: BufDuplexer, session: NativeSession): Promise<TlsConnection> {
+async function inAddon(conn: BufDuplexer, plain: Socket, session: NativeSession): Promise<TlsConnection> {
   const { channel } = conn;
   const { reader, writer } = channel;
-  const { driver } = conn.inner as Socket;
+  const { driver } = plain;
   if (writer.queuedBytes > 0) await writer.flush(true);
   if (!channel.state.acceptsWrites || channel.state.dropsInput) throw channel.error ?? closedError();
   const { bytesRead, bytesWritten } = driver;
@@ -51,7 +51,7 @@ async function inAddon(conn: BufDuplexer, session: NativeSession): Promise<TlsCo
   reader.endViews();
   reader.cacheLines(undefined);
   const facts = await session.start(reader.take(reader.ring.length));
-  const socket = new TlsSocket(driver, conn.inner as Socket, facts, bytesRead, bytesWritten);
+  const socket = new TlsSocket(driver, plain, facts, bytesRead, bytesWritten);
   return new BufDuplexer(socket, undefined, channel);
 }
 
@@ -74,12 +74,13 @@ async function inNode(conn: BufDuplexer, policy: TlsPolicy): Promise<TlsConnecti
 
 /** `secure`, for options that have been checked. */
 export function secureWith(conn: BufDuplexer, policy: TlsPolicy, signal?: AbortSignal): Promise<TlsConnection> {
+  const { inner } = conn;
   const channel = conn.usable();
   channel.checkUnshared();
   const session = NativeSession.on(channel.driver, policy);
   conn.setRole('moved');
   return superviseHandshake(channel, policy.handshakeTimeout, signal, () =>
-    session === undefined ? inNode(conn, policy) : inAddon(conn, session),
+    session !== undefined && inner instanceof Socket ? inAddon(conn, inner, session) : inNode(conn, policy),
   );
 }
 

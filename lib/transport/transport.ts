@@ -27,11 +27,6 @@ export interface Transport {
   readonly closed?: Promise<unknown>;
   /** A number that changes whenever bytes move below the transport, which holds timeouts off. */
   readonly progress?: number;
-  /**
-   * Resolves when the peer has ended and the rest of its input is in memory, which is then read with nobody asking.
-   * @internal
-   */
-  readonly peerEnded?: Promise<void>;
 }
 
 export const checkTransport: Rule = withMethods('a Transport', 'readInto', 'writeSome', 'end', 'close', 'abort');
