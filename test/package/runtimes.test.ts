@@ -27,9 +27,14 @@ async function expectToPass(node, suites, env = {}) {
   expect(suites.filter((suite) => !ran.some(({ name }) => name.includes(suite)))).toEqual([]);
 }
 
-test.each(['Node 20', 'Node 22', 'Node 24'])('the packed x64 binary passes the socket tests on %s', (runtime) =>
-  expectToPass(executable(runtime), ['test/socket/', 'test/tls/connection']),
-);
+describe.each(['Node 20', 'Node 22', 'Node 24', 'Node 26'])('the packed x64 binary on %s', (runtime) => {
+  test('runs a relay, and the process exits with code 0', async () => {
+    expect(await reportOf([executable(runtime), 'by-require.cjs'], project)).toEqual(relayedBy(project, prebuilt()));
+  });
+
+  test('passes the tests of sockets and TLS connections', () =>
+    expectToPass(executable(runtime), ['test/socket/', 'test/tls/connection']));
+});
 
 describe('on musl, on a system that is not Alpine', () => {
   let node;
