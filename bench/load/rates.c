@@ -10,7 +10,7 @@
 #include "load.h"
 
 // A sender that paces itself writes as often as a limit does when very many tunnels wait.
-enum { PACED_WRITES_PER_SECOND = 4, PACED_TICKS_PER_SECOND = 100, SEND_BUFFER = 1 << 16 };
+enum { PACED_WRITES_PER_SECOND = 3, PACED_TICKS_PER_SECOND = 100, SEND_BUFFER = 1 << 16 };
 
 static char payload[CHUNK];
 static double arrived[MAX_FD];

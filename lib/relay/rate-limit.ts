@@ -13,8 +13,8 @@ export type Spender = (allowance: number) => number;
 
 /** All who wait for a limit get their shares within one round. Rounds stretch when many wait, to bound the CPU spent. */
 const SHORTEST_ROUND = 20;
-const LONGEST_ROUND = 250;
-const SHARES_PER_MILLISECOND = 4;
+const LONGEST_ROUND = 333;
+const SHARES_PER_MILLISECOND = 3;
 /** A smaller share would be mostly packet headers. */
 const MIN_SHARE = 512;
 /** Any transport can move this much at once, so that equal shares are equal counts. */
