@@ -7,7 +7,7 @@ import { codedError, type Address } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
 import { connect, kAttempts, type AttemptListener, type ConnectOptions } from '../socket/connect';
 import { queueCallback } from '../time/callbacks';
-import { checkOptions, pick, show } from '../validate';
+import { checkOptions, mustBe, pick, show } from '../validate';
 import { likeNodeTls } from './session-facts';
 
 /** The options of `socket.connect()` in node:net, and those of our connections. As in Node, others are ignored. */
@@ -47,6 +47,7 @@ function checkTarget(options: StreamConnectOptions): void {
   checkOptions(pick(options, duplexerRules), duplexerRules);
   if (path) return;
   if (port === undefined) throw failure(new TypeError('Give the option "port" or "path"'), 'ERR_MISSING_ARGS');
+  if (typeof port !== 'number' && typeof port !== 'string') throw mustBe('The port', 'a number or a string', port);
   if (String(port).trim() === '' || Number(port) !== (Number(port) & 0xffff)) {
     throw failure(new RangeError(`The port must be from 0 to 65535, not ${show(port)}`), 'ERR_SOCKET_BAD_PORT');
   }
