@@ -263,10 +263,14 @@ test('over generated chains and names, the addon gives the verdict of node:tls, 
     const options = { ...identity, ...verifier, requestCert: true, rejectUnauthorized: false };
     const verdict = ({ authorized, authorizationError }) => `${authorized} ${authorizationError ?? ''}`;
     const server = await serveTls(options, (conn) => conn.write(verdict(conn.inner)));
-    const theirs = await serveOnNode(options, (socket) => setImmediate(() => socket.end(verdict(socket))));
-    const [mine, its] = await Promise.all([server.address, theirs].map((address) => visit(address, shown)));
-    expect(mine.told).toMatch(/^(true|false) /);
-    expect(mine.told).toBe(its.told);
+    // Node's verdict is taken in place: after a bad signature, a stale error of OpenSSL's can end its connection.
+    let its;
+    const theirs = await serveOnNode(options, (socket) => {
+      its = verdict(socket);
+      setImmediate(() => socket.end());
+    });
+    const [mine] = await Promise.all([server.address, theirs].map((address) => visit(address, shown)));
+    expect(mine.told).toBe(its);
   }
 
   await fc.assert(fc.asyncProperty(scenario, compare), { seed: 1, numRuns: 40, endOnFailure: true });
