@@ -95,12 +95,13 @@ test('without zig, npm pack drops the binaries of older sources, and builds one 
   const folders = process.env.PATH.split(delimiter).filter((folder) => !existsSync(join(folder, 'zig')));
   const env = { PATH: folders.join(delimiter) };
   await expect(run(['node', 'scripts/prebuild.js'], clone, env)).rejects.toThrow('This needs zig');
-  await run(['npm', 'pack'], clone, env);
+  const { stderr } = await run(['npm', 'pack'], clone, env);
 
   const packed = join(clone, basename(tarball()));
   const binaries = (await linesOf(['tar', '-tzf', packed])).filter((file) => file.endsWith('.node'));
   expect(binaries).toEqual([`package/${prebuilt()}`]);
-  await checkSymbols(join(clone, prebuilt()));
+  const portable = await checkSymbols(join(clone, prebuilt())).then(Boolean, () => false);
+  expect(stderr.includes('may not load on older systems')).toBe(!portable);
   const project = await install(['--ignore-scripts', packed]);
   expect(await reportOf(['node', 'by-require.cjs'], project)).toEqual(relayedBy(project, prebuilt()));
 });
