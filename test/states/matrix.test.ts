@@ -20,7 +20,7 @@ describe.each([...Object.keys(HOLDERS).map((holder) => [holder, 'TCP', connected
     test.each(statesOf(holder))('when %s', async (state) => {
       const expected = expectedOutcomes(state, holder);
       if (kind === 'TLS') expected.inner = 'TlsSocket';
-    const outcomes = {};
+      const outcomes = {};
       for (const name of Object.keys(expected)) {
         const { on, call, sync } = CALLS[name];
         const handles = await enter(state, holder, open);
