@@ -105,9 +105,14 @@ test("shutdown('read') and end() together release the descriptor", async () => {
 });
 
 test.each([
-  ['idleTimeout', '', ['linger 0', 'close']],
-  ['halfOpenTimeout', 'await conn.end();', ['SHUT_WR', 'linger 0', 'close']],
-])('%s resets', async (option, first, calls) => {
+  ['idleTimeout', 'resets', '', ['linger 0', 'close']],
+  [
+    'halfOpenTimeout',
+    'does not reset once the output has ended',
+    'await conn.end();',
+    ['SHUT_WR', 'SHUT_RDWR', 'close'],
+  ],
+])('%s %s', async (option, _outcome, first, calls) => {
   const code = `${first} console.log((await conn.closed).code);`;
   expect(await observe(code, { options: { [option]: 50 } })).toMatchObject({ calls, printed: 'ETIMEDOUT' });
 });
