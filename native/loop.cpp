@@ -16,6 +16,8 @@ namespace {
 constexpr uint64_t kTickMs = 100;
 // Past this many, sockets take turns, so that waiting costs the same however many there are.
 constexpr size_t kProbesPerTick = 1024;
+// Asking about a delivery is a system call for each socket, so it counts as this many probes.
+constexpr size_t kDeliveryProbeCost = 8;
 constexpr size_t kTicksPerBlockTrim = 10;
 // Enough for a connect, a request and an end; more would keep timers waiting.
 constexpr int kMaxEarlyRounds = 3;
@@ -367,10 +369,12 @@ void Loop::queue_probe(Entry& entry) {
 void Loop::probe() {
   const short peer_end = platform::peer_end_event();
   std::vector<Entry*> due;
-  for (; !unprobed_.empty() && due.size() < kProbesPerTick; unprobed_.pop_front()) {
+  for (size_t cost = 0; !unprobed_.empty() && cost < kProbesPerTick; unprobed_.pop_front()) {
     Entry* entry = entry_at(unprobed_.front());
     if (entry == nullptr || !std::exchange(entry->unprobed, false)) continue;
-    if (entry->needs_probe() || entry->awaits_delivery()) due.push_back(entry);
+    if (!entry->needs_probe() && !entry->awaits_delivery()) continue;
+    due.push_back(entry);
+    cost += entry->awaits_delivery() ? kDeliveryProbeCost : 1;
   }
   std::vector<pollfd> probes;
   for (Entry* entry : due) {
