@@ -41,11 +41,15 @@ Napi::Value listen(const Call& call, Loop& loop) {
   return call.result(error != 0 ? error : fd);
 }
 
+int add_copy(Loop& loop, Descriptor copy) {
+  const int fd = loop.add(std::move(copy));
+  if (fd >= 0) loop.find(fd)->shared = true;
+  return fd;
+}
+
 Napi::Value inherit(const Call& call, Loop& loop) {
-  const int original = call.integer(0);
-  const int fd = loop.find(original) != nullptr ? -EBUSY : loop.add(sys::inherit(original, call.integer(1)));
-  if (fd >= 0) loop.find(fd)->inherited = true;
-  return call.result(fd);
+  const int fd = call.integer(0);
+  return call.result(loop.find(fd) != nullptr ? -EBUSY : add_copy(loop, sys::inherit(fd, call.integer(1))));
 }
 
 Napi::Value connect(const Call& call, Loop& loop) {
@@ -67,7 +71,7 @@ Napi::Value pair(const Call& call, Loop& loop) {
 
 Napi::Value duplicate(const Call& call, Loop& loop) {
   const int fd = call.integer(0);
-  return call.result(loop.find(fd) != nullptr ? -EBUSY : loop.add(sys::duplicate(fd)));
+  return call.result(loop.find(fd) != nullptr ? -EBUSY : add_copy(loop, sys::duplicate(fd)));
 }
 
 Napi::Value usage(const Call& call, Loop& loop) {
@@ -111,7 +115,7 @@ Napi::Value accept(const Call& call, Loop& loop, Socket& listener) {
   const std::span<std::byte> peer_text = call.bytes(call.value(1));
   Address peer;
   // accept has no flag that keeps one call from blocking, and whoever shares the socket can change its mode.
-  if (listener.inherited) sys::set_nonblocking(listener.fd());
+  if (listener.shared) sys::set_nonblocking(listener.fd());
   const int fd = loop.add(platform::accept(listener.fd(), peer));
   if (fd >= 0 && !peer_text.empty()) {
     const size_t size = peer.format().copy(reinterpret_cast<char*>(peer_text.data() + 1), peer_text.size() - 1);
@@ -181,6 +185,11 @@ Napi::Value set_referenced(const Call& call, Loop& loop, Socket& socket) {
   return call.result(0);
 }
 
+Napi::Value mark_shared(const Call& call, Loop& /*loop*/, Socket& socket) {
+  socket.shared = true;
+  return call.result(0);
+}
+
 Napi::Value set_option(const Call& call, Loop& /*loop*/, Socket& socket) {
   return call.result(sys::set_option(socket.fd(), sys::Option{call.integer(1)}, call.integer(2)));
 }
@@ -235,12 +244,12 @@ Napi::Value send_from_file(const Call& call, Loop& /*loop*/, Socket& socket) {
 }
 
 Napi::Value flow_status(const Call& call, Loop& /*loop*/, Socket& source) {
-  std::array<double, 4> status{};
+  std::array<double, 5> status{};
   const std::span<std::byte> target = call.bytes(call.value(1));
   if (!source.flow || target.size() != sizeof status) return call.result(-EINVAL);
   const Flow& flow = *source.flow;
   status = {static_cast<double>(flow.received()), static_cast<double>(flow.sent()),
-            static_cast<double>(flow.source_error()), static_cast<double>(flow.sink_error())};
+            static_cast<double>(flow.source_error()), static_cast<double>(flow.sink_error()), flow.ended() ? 1.0 : 0.0};
   std::memcpy(target.data(), status.data(), sizeof status);
   return call.result(0);
 }
@@ -276,6 +285,7 @@ Napi::Object make_calls(Napi::Env env, Loop& loop) {
   define<on_socket<send_from_file>>(calls, "sendFile", loop);
   define<on_socket<watch>>(calls, "watch", loop);
   define<on_socket<set_referenced>>(calls, "setReferenced", loop);
+  define<on_socket<mark_shared>>(calls, "markShared", loop);
   define<on_socket<set_option>>(calls, "setOption", loop);
   define<on_socket<local_address>>(calls, "localAddress", loop);
   define<on_socket<remote_address>>(calls, "remoteAddress", loop);

@@ -54,6 +54,9 @@ struct Endpoint {
   // For where poll(2) cannot tell. Asking takes the error from the kernel, so it is kept; a session does that itself.
   bool has_failed() { return (tls ? take_error() : fail(take_error())) != 0; }
 
+  // Asking is a system call, and only another holder of the descriptor can have changed its mode.
+  [[nodiscard]] bool would_block() const { return shared && sys::would_block(fd()); }
+
   // What the session holds, and no readiness of the socket tells of.
   [[nodiscard]] bool holds_input() const { return tls && tls->holds_input(); }
   [[nodiscard]] bool holds_output() const { return tls && tls->unsent() > 0; }
@@ -61,6 +64,8 @@ struct Endpoint {
   Descriptor descriptor;
   std::unique_ptr<TlsSession> tls;
   int first_error = 0;
+  // Whether it is a copy of someone else's socket, or the program knows its number and may pass it on.
+  bool shared = false;
 };
 
 }  // namespace bufduplex

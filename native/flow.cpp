@@ -40,7 +40,7 @@ Flow::Flow(Pools& pools, Endpoint& source, Endpoint& sink, FlowLimits limits)
 void Flow::fill() {
   if (!wants_input()) return;
   asking_ = limits_.metered;
-  if (!asking_) read(Pipe::kMaxSplice);
+  if (!asking_) read(Pipe::kCapacity);
 }
 
 size_t Flow::pull(size_t allowance) {
@@ -60,7 +60,7 @@ void Flow::read(size_t most) {
 // can tell that the input has ended.
 bool Flow::fill_pipe(size_t most) {
   if (source_.tls || sink_.tls) return false;
-  if (sys::would_block(source_.fd()) || sys::would_block(sink_.fd())) return false;
+  if (source_.would_block() || sink_.would_block()) return false;
   pipe_ = pools_.pipes.borrow();
   if (!pipe_) return false;
   const ssize_t count = platform::splice_in(source_.fd(), pipe_->write_end.get(), most);
@@ -107,7 +107,7 @@ void Flow::drain() {
 }
 
 ssize_t Flow::drain_pipe() {
-  if (sys::would_block(sink_.fd())) return -EINVAL;
+  if (sink_.would_block()) return -EINVAL;
   const ssize_t count = platform::splice_out(pipe_->read_end.get(), sink_.fd(), pipe_->size);
   if (count < 0) return count;
   sent_ += static_cast<size_t>(count);

@@ -21,6 +21,8 @@ constexpr size_t kDeliveryProbeCost = 8;
 constexpr size_t kTicksPerBlockTrim = 10;
 // Enough for a connect, a request and an end; more would keep timers waiting.
 constexpr int kMaxEarlyRounds = 3;
+// For how many turns of a busy loop a new socket is asked directly, before it joins libuv's poll set.
+constexpr uint8_t kEarlyTurns = 4;
 // Batches are cut down to about this much input, so that it is still in the cache when it is answered. Output does not
 // count: a broadcast is cheapest in large batches.
 constexpr size_t kBatchBytes = size_t{256} << 10U;
@@ -44,12 +46,15 @@ Loop& owner(Handle* handle) {
 struct Loop::Entry : Socket {
   Entry(Loop& owner, Descriptor owned) : Socket(std::move(owned)), loop(owner) {}
 
+  [[nodiscard]] bool is_newcomer() const { return !has_poll && interest() != 0; }
+
   Loop& loop;
   // Set up on first need: that costs system calls, and a short connection may never wait.
   uv_poll_t poll{};
   int poll_error = 0;
   uint8_t polled = 0;
   uint8_t unreported = 0;
+  uint8_t early_turns = 0;
   bool has_poll = false;
   bool filled = false;
   bool had_flow = false;
@@ -288,16 +293,28 @@ void Loop::mark_stale(Entry& entry) {
 
 // Each change of a poll costs system calls, so only the net change of a whole turn is made.
 void Loop::update_polls() {
-  for (int round = 0; round < kMaxEarlyRounds && serve_unpolled(); ++round) finish_batch();
+  int rounds = 0;
+  for (; rounds < kMaxEarlyRounds && serve_unpolled(); ++rounds) finish_batch();
+  // Newcomers may stay out of the poll set only if the loop does not sleep, which costs nothing while it has work.
+  std::vector<int> postponed;
   while (!stale_.empty() || !reported_.empty()) {
     for (const int fd : stale_) {
       Entry* entry = entry_at(fd);
-      if (entry != nullptr && std::exchange(entry->stale, false)) update_poll(*entry);
+      if (entry == nullptr || !std::exchange(entry->stale, false)) continue;
+      if (rounds > 0 && entry->is_newcomer() && entry->early_turns < kEarlyTurns) {
+        ++entry->early_turns;
+        postponed.push_back(fd);
+      } else {
+        update_poll(*entry);
+      }
     }
     stale_.clear();
     finish_batch();
   }
   if (holding_input_.empty()) uv_idle_stop(&idle_);
+  for (const int fd : postponed) {
+    if (Entry* entry = entry_at(fd)) mark_stale(*entry);
+  }
 }
 
 // Joining and leaving libuv's poll set costs six system calls, and a short connection is often ready before it has
@@ -306,7 +323,7 @@ bool Loop::serve_unpolled() {
   std::vector<pollfd> newcomers;
   for (const int fd : stale_) {
     const Entry* entry = entry_at(fd);
-    if (entry == nullptr || entry->has_poll || entry->interest() == 0) continue;
+    if (entry == nullptr || !entry->is_newcomer()) continue;
     const unsigned interest = entry->interest();
     const int events = ((interest & kReadable) != 0 ? POLLIN : 0) | ((interest & kWritable) != 0 ? POLLOUT : 0);
     newcomers.push_back({fd, static_cast<short>(events), 0});

@@ -13,7 +13,6 @@ namespace bufduplex {
 struct Pipe {
   // With a quarter of this, bulk relays measured a third slower.
   static constexpr size_t kCapacity = size_t{1} << 20U;
-  static constexpr size_t kMaxSplice = kCapacity;
 
   static std::unique_ptr<Pipe> create() {
     auto [read_end, write_end] = platform::open_splice_pipe(kCapacity);

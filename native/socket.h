@@ -63,8 +63,6 @@ struct Socket : Endpoint {
   // The events that JavaScript asked for.
   uint8_t wanted = 0;
   bool end_reported = false;
-  // Whether it is a copy of someone else's listening socket.
-  bool inherited = false;
 };
 
 }  // namespace bufduplex

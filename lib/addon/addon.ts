@@ -59,6 +59,8 @@ export interface Addon {
   /** Readiness is level-triggered. A socket that is not watched for input still reports `HANG_UP`. */
   watch(fd: number, events: number): number;
   setReferenced(fd: number, referenced: boolean): number;
+  /** From now on, another holder of the descriptor may make it blocking. */
+  markShared(fd: number): number;
   setOption(fd: number, option: number, value: number): number;
   localAddress(fd: number): string | number;
   remoteAddress(fd: number): string | number;
@@ -70,7 +72,7 @@ export interface Addon {
   /** A `length` of -1 is none. A `metered` flow reads only in `pullFlow`, which returns the count. */
   startFlow(source: number, sink: number, length: number, metered: boolean): number;
   pullFlow(source: number, allowance: number): number;
-  /** `status` gets the bytes received and sent, and the errors met on the source and on the sink. */
+  /** `status` gets the bytes received and sent, the errors met on the source and on the sink, and 1 at the end. */
   flowStatus(source: number, status: Float64Array): number;
   /** `held` takes the bytes that were received and not sent. */
   endFlow(source: number, held: Uint8Array): number;

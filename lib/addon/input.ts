@@ -113,12 +113,13 @@ export class SocketInput implements Receiver {
     this.taker = 'flow';
   }
 
-  takeBackFromFlow(received: number): void {
+  takeBackFromFlow(received: number, ended: boolean): void {
     this.taker = 'reader';
     this.bytesRead += received;
     // What follows a body is a head, and whatever is read together with that cannot be spliced.
     this.expected = MIN_BLOCK;
-    this.expect();
+    if (ended) this.afterReceive(0, 1);
+    else this.expect();
   }
 
   /** Takes in what the kernel holds, to keep or to drop, and acts on an end or an error behind it. */

@@ -7,22 +7,22 @@ import { attempt, RESOLVED } from '../cancel';
 import { WOULD_BLOCK, type Driver, type DriverClient, type Flow, type FlowObserver } from '../drivers/driver';
 import type { SocketDriver, SocketOption } from '../drivers/socket-driver';
 import { closedError, codedError, codeOf, isGivingUp, systemError, type Address, type CodedError } from '../errors';
-import { clearTimeout, setTimeout } from '../time/timers';
 import { sizeOf } from '../transport/arguments';
 import { DELIVERED, EAGAIN, FLOW_ASKS, FLOW_DONE, HANG_UP, isShortage, READABLE, WRITABLE } from './addon';
 import { parseAddress } from './addresses';
 import { blockOf, type Batch } from './batch';
 import { addon, checked, Descriptor, type Receiver } from './descriptor';
-import { NativeFlow } from './flow';
+import { NativeFlow, type FlowEnd } from './flow';
 import { SocketInput, type InputOwner } from './input';
 import { untilDelivered, untilSafeToClose, type Lingering } from './linger';
 import { setOption } from './options';
 import { sendAtTurnEnd, type Sending } from './outbox';
+import { Pause } from './pause';
 import { nativePool } from './pool';
 import type { SocketTls } from './socket-tls';
 
 /** A connected socket of the addon's. The kernel uses a caller's memory only during a call, so nothing is pending. */
-export class NativeDriver extends Descriptor implements SocketDriver, InputOwner, Lingering, Sending {
+export class NativeDriver extends Descriptor implements SocketDriver, InputOwner, FlowEnd, Lingering, Sending {
   readonly input: SocketInput = new SocketInput(this);
   client: DriverClient | undefined;
   lostOutput = false;
@@ -34,12 +34,11 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
   /** Why the socket was released, unless it was closed. */
   private failure: unknown;
   /** The flows that write to this socket and that read it. */
-  private inflow: NativeFlow<NativeDriver> | undefined;
-  private outflow: NativeFlow<NativeDriver> | undefined;
+  private inflow: NativeFlow | undefined;
+  private outflow: NativeFlow | undefined;
   /** The other end of a socket pair. A Unix socket has no reset, so an abort is passed to it by hand. */
   private twin: NativeDriver | undefined;
-  /** Cuts short the waits of a close. */
-  private wake: (() => void) | undefined;
+  private paused: Pause | undefined;
 
   /** An address may be the addon's text for it. An `adopted` socket had an owner before, who may have written to it. */
   constructor(
@@ -152,6 +151,10 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
     this.adopted = true;
   }
 
+  markShared(): void {
+    addon().markShared(this.fd);
+  }
+
   setOption(option: SocketOption, value: number): void {
     checked(setOption(this.fd, option, value), 'setsockopt');
   }
@@ -165,11 +168,11 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
 
   onEvents(events: number): void {
     if (this.tls?.isHandshaking === true) this.tls.continueHandshake();
-    if ((events & FLOW_DONE) !== 0) this.stopFlow(this.outflow);
+    if ((events & FLOW_DONE) !== 0) this.outflow?.stop();
     if ((events & FLOW_ASKS) !== 0) this.outflow?.onAsking();
     if ((events & HANG_UP) !== 0) this.onHangUp();
     if ((events & READABLE) !== 0) this.onReadable();
-    if ((events & DELIVERED) !== 0) this.wake?.();
+    if ((events & DELIVERED) !== 0) this.paused?.end();
     if ((events & WRITABLE) !== 0) {
       this.watch(WRITABLE, false);
       if (this.output === 'full') this.output = 'open';
@@ -199,7 +202,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
   }
 
   discardInput(): void {
-    this.stopFlow(this.outflow);
+    this.outflow?.stop();
     this.tls?.onDiscarding();
     this.input.discard();
   }
@@ -259,13 +262,23 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
     if (!(sink instanceof NativeDriver)) return undefined;
     sink.stopInflow();
     if (!this.input.isInKernel || sink.fd < 0 || sink.outputEnded) return undefined;
-    this.outflow = sink.inflow = new NativeFlow<NativeDriver>(this, sink, length, observer);
-    this.input.lendToFlow();
+    this.outflow = sink.inflow = new NativeFlow(this, sink, length, observer);
     return this.outflow;
   }
 
   stopInflow(): void {
-    if (this.inflow !== undefined) this.stopFlow(this.inflow);
+    this.inflow?.stop();
+  }
+
+  onOutflowStopped(): void {
+    this.outflow = undefined;
+  }
+
+  onInflowStopped(sent: number): void {
+    this.inflow = undefined;
+    this.sent += sent;
+    // The flow was told of readiness in our place.
+    if (this.output === 'full') this.output = 'open';
   }
 
   end(): Promise<void> {
@@ -289,27 +302,14 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
   }
 
   pause(time: number | undefined): Promise<void> {
-    if (this.fd < 0) return RESOLVED;
-    return new Promise((resolve) => {
-      const earlier = this.wake;
-      const timer = time === undefined ? undefined : setTimeout(() => this.wake?.(), time);
-      this.wake = () => {
-        this.wake = undefined;
-        clearTimeout(timer);
-        this.watch(DELIVERED, false);
-        earlier?.();
-        resolve();
-      };
-      if (time !== undefined) return;
-      // Like a timer, the wait keeps the process alive.
-      this.setReferenced(true);
-      this.watch(DELIVERED, true);
-    });
+    return (this.paused ??= new Pause(this)).wait(time);
   }
 
-  async close(): Promise<void> {
+  close(): Promise<void> {
     this.stopFlows();
-    await untilSafeToClose(this);
+    if (!this.input.ended || this.unacknowledged > 0) return untilSafeToClose(this).then(() => this.closeAtOnce());
+    // With both directions ended and all of the output acknowledged, there is nothing left to shut down.
+    if (this.outputEnded) this.release(false);
     return this.closeAtOnce();
   }
 
@@ -358,7 +358,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
   protected override release(reset: boolean): void {
     if (this.fd >= 0) this.tls?.onReleasing();
     super.release(reset);
-    this.wake?.();
+    this.paused?.end();
   }
 
   private flushTls(): Promise<void> {
@@ -382,7 +382,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
     }
     this.absorbInput();
     if (!input.ended || this.fd < 0) return;
-    this.wake?.();
+    this.paused?.end();
     this.client?.onPeerEnded();
   }
 
@@ -395,28 +395,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
 
   private stopFlows(): void {
     this.stopInflow();
-    this.stopFlow(this.outflow);
-  }
-
-  /** Hands what the flow holds back to its source, whose next reads give that and then the end or the error. */
-  private stopFlow(flow: NativeFlow<NativeDriver> | undefined): void {
-    if (flow === undefined) return;
-    const { source, sink } = flow;
-    const { received, sent, held, sourceError, sinkError } = flow.end();
-    source.outflow = sink.inflow = undefined;
-    source.input.takeBackFromFlow(received);
-    sink.sent += sent;
-    // The flow was told of readiness in our place.
-    if (sink.output === 'full') sink.output = 'open';
-    if (typeof held === 'number') {
-      // Later input must not be read across the gap.
-      source.discardInput();
-      source.failWith(held, 'splice');
-    } else {
-      source.putBack(held);
-    }
-    if (sinkError < 0) sink.failWith(sinkError, 'write');
-    if (sourceError < 0) source.failWith(sourceError, 'read');
+    this.outflow?.stop();
   }
 
   /** If all of the output and its end are with the kernel, giving up on the peer is no reason to destroy them. */

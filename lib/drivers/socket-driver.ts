@@ -23,6 +23,8 @@ export interface SocketDriver extends Driver {
   readonly bytesRead: number;
   /** Bytes that a reset would destroy, if it can tell. */
   readonly unacknowledged?: number;
+  /** The program has learnt the descriptor's number, and may give it to another process. */
+  markShared?(): void;
   /** Makes `bytes` the next input. */
   putBack(bytes: Buffer): void;
   /** Whether the socket keeps the process alive. It does at first. */

@@ -39,6 +39,7 @@ export class Socket implements Transport, AsyncDisposable {
 
   /** The descriptor, which stays the library's; -1 once released. */
   get fd(): number {
+    this.driver.markShared?.();
     return this.driver.fd;
   }
 
