@@ -1,6 +1,7 @@
 import { onAbort, RESOLVED, waitRules } from '../cancel';
 import { ignore, isThenable, typeError } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
+import { ShortLivedSet } from '../short-lived-set';
 import { checkOptions, ofType, type Rules } from '../validate';
 import { isClientsFault, isDeparture } from './errors';
 import type { HttpRequest } from './incoming';
@@ -61,8 +62,10 @@ export function httpHandler(
   ofType('function')(handler, 'The handler');
   checkOptions(options, handlerRules);
   const { signal, ...serverOptions } = options;
-  const open = new Set<HttpServerConnection>();
-  onAbort(signal, () => open.forEach((http) => http.closeWhenIdle()));
+  const open = new ShortLivedSet<HttpServerConnection>();
+  onAbort(signal, () => {
+    for (const http of open) http.closeWhenIdle();
+  });
 
   return async (conn) => {
     const http = new HttpServerConnection(conn, serverOptions);

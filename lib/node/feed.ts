@@ -4,6 +4,7 @@ import type { Duplex } from 'node:stream';
 import { Server as TlsServer } from 'node:tls';
 
 import { ignore, typeError } from '../errors';
+import { ShortLivedSet } from '../short-lived-set';
 import { KEPT, type Handler, type ServeOptions, type Server } from '../socket/server';
 import type { Connection, Socket } from '../socket/socket';
 import { queueCallback } from '../time/callbacks';
@@ -84,7 +85,7 @@ function admits(server: NodeServer, { socket }: StreamHandle): boolean {
 export class Feed implements HandleObserver {
   /** What our server is to be given. */
   readonly options: ServeOptions;
-  private readonly open = new Set<StreamHandle>();
+  private readonly open = new ShortLivedSet<StreamHandle>();
   private readonly lingering = new Set<StreamHandle>();
   private readonly makeWrappable: WrappableSocketFactory | null;
   private ours!: Server;

@@ -1,5 +1,6 @@
 import { closedError } from '../errors';
 import { HeaderReceiver, type ProxyProtocolOptions } from '../proxy/receive-header';
+import { ShortLivedSet } from '../short-lived-set';
 import { TlsPolicy, type TlsOptions } from '../tls/policy';
 import { secureWith } from './secure';
 import type { Connection } from './socket';
@@ -19,7 +20,7 @@ export interface AdmissionOptions {
 
 /** Takes a listener's connections through its stages, each at its own pace. */
 export class Admission {
-  private readonly pending = new Set<Connection>();
+  private readonly pending = new ShortLivedSet<Connection>();
   private closed = false;
 
   private constructor(private readonly stages: readonly Stage[]) {}

@@ -3,6 +3,7 @@ import type { Settings } from '../core/settings';
 import type { SocketDriver } from '../drivers/socket-driver';
 import { ignore } from '../errors';
 import { BufDuplexer } from '../handles/duplexer';
+import { atTurnEnd } from '../time/turn';
 import type { Connection, Socket } from './socket';
 
 interface Suspect {
@@ -42,6 +43,13 @@ export function captureOrigin(): string | undefined {
 /** A connection for the program to close. If it is dropped instead, it is closed when its socket is collected. */
 export function handOut(socket: Socket, settings: Settings, origin: string | undefined): Connection {
   const conn = new BufDuplexer(socket, undefined, settings);
-  registry.register(socket, { driver: new WeakRef(socket.driver), origin });
+  // A weak reference keeps its target until a full collection, and a relay releases its sides by itself.
+  atTurnEnd({
+    onTurnEnd: () => {
+      const { owner } = conn.channel.state;
+      if (owner === 'relay' || owner === 'failed relay') return;
+      registry.register(socket, { driver: new WeakRef(socket.driver), origin });
+    },
+  });
   return conn;
 }

@@ -5,6 +5,7 @@ import { settingsFrom, type Settings } from '../core/settings';
 import type { Acceptor } from '../drivers/socket-driver';
 import { closedError, givingUp, type Address } from '../errors';
 import { BufDuplexer } from '../handles/duplexer';
+import { ShortLivedSet } from '../short-lived-set';
 import { clearTimeout, nextTurn, setTimeout, Timeout } from '../time/timers';
 import type { TlsOptions } from '../tls/policy';
 import { checkOptions, duration, limit, ofType, type Rules } from '../validate';
@@ -53,7 +54,7 @@ const ADMISSION_GRACE = 1000;
 
 /** A listener that runs a handler for each connection, and sees to it that each socket is released. */
 export class Server implements AsyncDisposable {
-  private readonly sockets = new Set<Socket>();
+  private readonly sockets = new ShortLivedSet<Socket>();
   private readonly settings: Settings;
   private readonly maxConnections: number;
   private readonly onError: ServeOptions['onError'];
@@ -198,8 +199,10 @@ export class Server implements AsyncDisposable {
 
   private evictAll(): void {
     this.admission?.close();
-    for (const socket of this.sockets) socket.abort((this.eviction ??= givingUp(closedError('The server has closed'))));
-    this.sockets.clear();
+    for (const socket of this.sockets) {
+      socket.abort((this.eviction ??= givingUp(closedError('The server has closed'))));
+      this.sockets.delete(socket);
+    }
     this.drained?.resolve(undefined);
   }
 
