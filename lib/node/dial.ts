@@ -5,7 +5,8 @@ import { getDefaultAutoSelectFamily, isIP, type BlockList, type LookupFunction }
 import { duplexerRules, type DuplexerOptions } from '../core/settings';
 import { codedError, type Address } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
-import { connect, kAttempts, type AttemptListener, type ConnectOptions } from '../socket/connect';
+import { connect, type ConnectOptions } from '../socket/connect';
+import { kAttempts, type AttemptListener } from '../socket/race';
 import { queueCallback } from '../time/callbacks';
 import { checkOptions, mustBe, pick, show } from '../validate';
 import { likeNodeTls } from './session-facts';

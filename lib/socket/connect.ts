@@ -1,27 +1,18 @@
 import { isIP, type LookupFunction } from 'node:net';
 
-import type { Backend } from '../backends/backend';
 import { selectBackend } from '../backends/select';
-import { onAbort, signalOf, waitRules, type WaitOptions } from '../cancel';
+import { signalOf, waitRules, type WaitOptions } from '../cancel';
 import { settingsFrom } from '../core/settings';
-import type { SocketDriver } from '../drivers/socket-driver';
-import { rangeError, systemError, typeError, type Address, type CodedError } from '../errors';
+import { rangeError, typeError } from '../errors';
 import { checkSendOptions, formatProxyHeader, type SendProxyHeaderOptions } from '../proxy/send-header';
-import { clearTimeout, setTimeout, Timeout } from '../time/timers';
 import { checkTlsOptions, TlsPolicy, type TlsOptions } from '../tls/policy';
 import { duration, integer, mustBe, ofType, type Rules } from '../validate';
 import { captureOrigin, handOut } from './leaks';
-import { addressesOf } from './lookup';
 import { connectionRules, endpointOf, endpointRules, type ConnectionOptions, type EndpointOptions } from './options';
+import { kAttempts, race, type AttemptListener } from './race';
 import { secureWith } from './secure';
 import { Socket, type Connection } from './socket';
 import type { TlsConnection } from './tls-socket';
-
-/** @internal Hears of each address as it is tried, and again if that fails. */
-export type AttemptListener = (remote: Address, error?: Error) => void;
-
-/** @internal */
-export const kAttempts: unique symbol = Symbol('attempts');
 
 export interface ConnectOptions extends EndpointOptions, ConnectionOptions, WaitOptions {
   /** The IP address to connect from. Default: the kernel's choice. */
@@ -55,85 +46,6 @@ const connectRules: Rules<Omit<ConnectOptions, typeof kAttempts>> = {
     if (typeof value !== 'boolean') checkTlsOptions(value, name);
   },
 };
-
-/** The head start of each address over the next (RFC 8305, section 5). */
-const ATTEMPT_DELAY = 250;
-/** These say only that this machine lacks a family, so another address's error tells more. */
-const UNINFORMATIVE = new Set<unknown>(['EADDRNOTAVAIL', 'EAFNOSUPPORT', 'ENETUNREACH']);
-
-async function candidatesFor(target: Address, { lookup, localAddress }: ConnectOptions): Promise<Address[]> {
-  if (target.path !== undefined) return [target];
-  const hosts = await addressesOf(target.host, lookup);
-  const reachable = hosts.filter((host) => localAddress === undefined || isIP(host) === isIP(localAddress));
-  if (reachable.length === 0) throw systemError('EAFNOSUPPORT', 'connect', target);
-  return reachable.map((host) => ({ host, port: target.port }));
-}
-
-function timedOut(at: Address): CodedError {
-  return systemError('ETIMEDOUT', 'connect', at);
-}
-
-/** `main`, with the error of each address if several were tried. */
-function listing(main: CodedError, errors: CodedError[]): CodedError {
-  if (errors.length < 2) return main;
-  const messages = new Set([main, ...errors].map(({ message }) => message));
-  const error = new AggregateError(errors, [...messages].join('; '));
-  return Object.assign(error, main);
-}
-
-/** The first of the target's addresses to answer. Every other attempt is closed. */
-function race(backend: Backend, target: Address, options: ConnectOptions): Promise<SocketDriver> {
-  const { signal, connectTimeout = 30_000 } = options;
-  const cleanups: (() => void)[] = [];
-  /** The addresses tried so far, and how each failed. */
-  const tried = new Map<Address, CodedError | undefined>();
-  const errors = (): CodedError[] => Array.from(tried, ([remote, error]) => error ?? timedOut(remote));
-  let over = false;
-  return new Promise((resolve, reject) => {
-    const finish = (): void => {
-      over = true;
-      for (const cleanup of cleanups) cleanup();
-    };
-    const fail = (error: unknown): void => {
-      finish();
-      reject(error);
-    };
-    const expire = (): void => fail(listing(timedOut(target), errors()));
-    const limit = connectTimeout > 0 ? new Timeout(connectTimeout, expire) : undefined;
-    let headStart: NodeJS.Timeout | undefined;
-    cleanups.push(
-      onAbort(signal, fail),
-      () => limit?.cancel(),
-      () => clearTimeout(headStart),
-    );
-
-    const tryEach = (candidates: Address[]): void => {
-      const startNext = (): void => {
-        clearTimeout(headStart);
-        const remote = candidates[tried.size];
-        if (over || remote === undefined) return;
-        tried.set(remote, undefined);
-        options[kAttempts]?.(remote);
-        if (tried.size < candidates.length) headStart = setTimeout(startNext, ATTEMPT_DELAY);
-        cleanups.push(
-          backend.connect(remote, options, { onConnected, onRefused: (error) => onRefused(remote, error) }),
-        );
-      };
-      const onConnected = (driver: SocketDriver): void => {
-        finish();
-        resolve(driver);
-      };
-      const onRefused = (remote: Address, error: CodedError): void => {
-        tried.set(remote, error);
-        options[kAttempts]?.(remote, error);
-        if (candidates.some((each) => tried.get(each) === undefined)) startNext();
-        else fail(listing(errors().find(({ code }) => !UNINFORMATIVE.has(code)) ?? error, errors()));
-      };
-      startNext();
-    };
-    candidatesFor(target, options).then(tryEach).catch(fail);
-  });
-}
 
 /**
  * Connects over TCP or to a Unix socket. A name's addresses are raced, and the losers closed. Rejects with a system

@@ -1,0 +1,128 @@
+import { isIP, type LookupFunction } from 'node:net';
+
+import type { Backend } from '../backends/backend';
+import { onAbort, type WaitOptions } from '../cancel';
+import type { AttemptObserver, AttemptOptions, SocketDriver } from '../drivers/socket-driver';
+import { ignore, systemError, type Address, type CodedError } from '../errors';
+import { clearTimeout, setTimeout, Timeout } from '../time/timers';
+import { addressesOf } from './lookup';
+
+/** Hears of each address as it is tried, and again if that fails. */
+export type AttemptListener = (remote: Address, error?: Error) => void;
+
+export const kAttempts: unique symbol = Symbol('attempts');
+
+interface RaceOptions extends AttemptOptions, WaitOptions {
+  connectTimeout?: number | undefined;
+  lookup?: LookupFunction | undefined;
+  [kAttempts]?: AttemptListener;
+}
+
+interface Attempt extends AttemptObserver {
+  readonly remote: Address;
+  error: CodedError | undefined;
+  cancel: () => void;
+}
+
+/** The head start of each address over the next (RFC 8305, section 5). */
+const ATTEMPT_DELAY = 250;
+/** These say only that this machine lacks a family, so another address's error tells more. */
+const UNINFORMATIVE = new Set<unknown>(['EADDRNOTAVAIL', 'EAFNOSUPPORT', 'ENETUNREACH']);
+
+function timedOut(at: Address): CodedError {
+  return systemError('ETIMEDOUT', 'connect', at);
+}
+
+/** `main`, with the error of each address if several were tried. */
+function listing(main: CodedError, errors: CodedError[]): CodedError {
+  if (errors.length < 2) return main;
+  const messages = new Set([main, ...errors].map(({ message }) => message));
+  const error = new AggregateError(errors, [...messages].join('; '));
+  return Object.assign(error, main);
+}
+
+class Race {
+  private candidates: Address[] = [];
+  private readonly attempts: Attempt[] = [];
+  private readonly limit: Timeout | undefined;
+  private readonly stopListening: () => void;
+  private headStart: NodeJS.Timeout | undefined;
+  private over = false;
+
+  constructor(
+    private readonly backend: Backend,
+    private readonly target: Address,
+    private readonly options: RaceOptions,
+    private readonly resolve: (driver: SocketDriver) => void,
+    private readonly reject: (reason: unknown) => void,
+  ) {
+    const { signal, connectTimeout = 30_000 } = options;
+    const expire = (): void => this.fail(listing(timedOut(target), this.errors));
+    this.limit = connectTimeout > 0 ? new Timeout(connectTimeout, expire) : undefined;
+    this.stopListening = onAbort(signal, (reason) => this.fail(reason));
+  }
+
+  private get errors(): CodedError[] {
+    return this.attempts.map(({ remote, error }) => error ?? timedOut(remote));
+  }
+
+  /** Never rejects. */
+  async start(): Promise<void> {
+    const { target } = this;
+    const { lookup, localAddress } = this.options;
+    try {
+      const hosts = await (target.path === undefined ? addressesOf(target.host, lookup) : []);
+      const reachable = hosts.filter((host) => localAddress === undefined || isIP(host) === isIP(localAddress));
+      this.candidates = target.path === undefined ? reachable.map((host) => ({ host, port: target.port })) : [target];
+      if (this.candidates.length === 0) throw systemError('EAFNOSUPPORT', 'connect', target);
+      this.startNext();
+    } catch (error) {
+      this.fail(error);
+    }
+  }
+
+  private startNext(): void {
+    const { attempts, candidates, options } = this;
+    const remote = candidates[attempts.length];
+    clearTimeout(this.headStart);
+    if (this.over || remote === undefined) return;
+    const attempt: Attempt = {
+      remote,
+      error: undefined,
+      cancel: ignore,
+      onConnected: (driver) => {
+        this.finish();
+        this.resolve(driver);
+      },
+      onRefused: (error) => this.onRefused(attempt, error),
+    };
+    if (attempts.push(attempt) < candidates.length) this.headStart = setTimeout(() => this.startNext(), ATTEMPT_DELAY);
+    options[kAttempts]?.(remote);
+    attempt.cancel = this.backend.connect(remote, options, attempt);
+  }
+
+  private onRefused(attempt: Attempt, error: CodedError): void {
+    attempt.error = error;
+    this.options[kAttempts]?.(attempt.remote, error);
+    if (this.candidates.some((_remote, index) => this.attempts[index]?.error === undefined)) this.startNext();
+    else this.fail(listing(this.errors.find(({ code }) => !UNINFORMATIVE.has(code)) ?? error, this.errors));
+  }
+
+  private fail(error: unknown): void {
+    this.finish();
+    this.reject(error);
+  }
+
+  private finish(): void {
+    this.over = true;
+    this.stopListening();
+    this.limit?.cancel();
+    clearTimeout(this.headStart);
+    for (const { cancel } of this.attempts) cancel();
+  }
+}
+
+/** The first of the target's addresses to answer. Every other attempt is closed. */
+export function race(backend: Backend, target: Address, options: RaceOptions): Promise<SocketDriver> {
+  return new Promise((resolve, reject) => void new Race(backend, target, options, resolve, reject).start());
+}
