@@ -22,7 +22,7 @@ export class Payload {
       const bytes = toBytes(part, 'The data');
       if (bytes.length === 0) continue;
       // A view of fixed length turns empty if its memory is detached or shrunk, and cannot grow.
-      this.chunks.push(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length));
+      this.chunks.push(typeof part === 'string' ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length));
       this.lengths.push(bytes.length);
       this.remaining += bytes.length;
     }

@@ -2,6 +2,8 @@ import type { Payload } from './payload';
 import type { LentBlock, Pool } from './pool';
 
 export const EMPTY: Buffer = Buffer.alloc(0);
+/** Up to here a loop beats `copy`, which has to make a view. */
+const SHORT_COPY = 80;
 const SURROGATE = /[\ud800-\udfff]/;
 
 /**
@@ -61,7 +63,9 @@ export class Ring {
   }
 
   copy(count: number, bytes: Buffer = Buffer.allocUnsafe(count)): Buffer {
-    this.block.copy(bytes, 0, this.start, this.start + count);
+    const { block, start } = this;
+    if (count > SHORT_COPY) block.copy(bytes, 0, start, start + count);
+    else for (let at = 0; at < count; at++) bytes[at] = block[start + at] as number;
     return bytes;
   }
 

@@ -1,4 +1,4 @@
-import { abortable, Deferred, onAbort, RESOLVED } from '../cancel';
+import { abortable, attempt, Deferred, onAbort, RESOLVED } from '../cancel';
 import type { Driver, DriverClient } from '../drivers/driver';
 import { asFailure, asValue, closedError, codedError, ignore, movedError, timeoutError } from '../errors';
 import { Watchdog, type Watched } from '../time/watchdog';
@@ -234,12 +234,12 @@ export class Channel implements ChannelContext, DriverClient, Watched {
   /** Sends what is left, then closes the driver. */
   private finish(event: LifecycleEvent): void {
     const { driver } = this;
-    const close = async (): Promise<void> => {
-      const sent = this.writer.sendTheRest();
-      if (sent !== RESOLVED) await sent;
-      if (!this.released) await (event === 'shutdown' ? driver.closeAtOnce() : driver.close());
+    const close = (): Promise<void> => {
+      if (this.released) return RESOLVED;
+      return event === 'shutdown' ? driver.closeAtOnce() : driver.close();
     };
-    close().then(
+    const sent = this.writer.sendTheRest();
+    (sent === RESOLVED ? attempt(close) : sent.then(close)).then(
       () => this.apply('closed'),
       (error: unknown) => this.apply('failed', asFailure(error)),
     );

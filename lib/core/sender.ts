@@ -124,13 +124,11 @@ export class Sender implements DriverWriter {
     throw error;
   }
 
-  enqueue<Result>(operation: Operation<Result>, signal?: AbortSignal): Promise<Result> {
-    const queued = operation as Operation;
+  enqueue(operation: Operation, signal?: AbortSignal): void {
     const queue = (this.queue ??= new WriteQueue());
-    queue.push(queued);
+    queue.push(operation);
     this.pump();
-    if (queue.includes(queued)) queued.wait(signal, (reason) => this.cancel([queued], reason));
-    return operation.promise;
+    if (queue.includes(operation)) operation.wait(signal, (reason) => this.cancel([operation], reason));
   }
 
   cancel(operations: Operation[], reason: unknown): void {

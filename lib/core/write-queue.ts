@@ -1,5 +1,5 @@
 import type { Payload } from '../bytes/payload';
-import { onAbort } from '../cancel';
+import { onAbort, RESOLVED } from '../cancel';
 import { ignore } from '../errors';
 import type { FileOutput } from './file-output';
 import { WritePromise } from './write-promise';
@@ -13,12 +13,10 @@ export class Operation<Result = unknown> {
   next: Operation | undefined;
   signal: AbortSignal | undefined;
   stopListening: () => void = ignore;
-  resolve!: (result: Result) => void;
-  reject!: (reason: unknown) => void;
-  readonly promise: WritePromise<Result> = WritePromise.create((resolve, reject) => {
-    this.resolve = resolve;
-    this.reject = reject;
-  });
+  private settle: { resolve(result: Result): void; reject(reason: unknown): void } | undefined;
+  private waited: WritePromise<Result> | undefined;
+  /** Set if it succeeded before anyone had its promise, which is dear to make. */
+  private done: Promise<Result> | undefined;
 
   constructor(
     readonly payload: Payload | undefined,
@@ -31,6 +29,23 @@ export class Operation<Result = unknown> {
   /** Whether it has bytes of its own to send. */
   get isWrite(): boolean {
     return this.payload !== undefined || this.file !== undefined;
+  }
+
+  get promise(): WritePromise<Result> {
+    return (this.waited ??= WritePromise.create((resolve, reject) => (this.settle = { resolve, reject })));
+  }
+
+  get outcome(): Promise<Result> {
+    return this.done ?? this.promise;
+  }
+
+  resolve(result: Result): void {
+    if (this.settle !== undefined) this.settle.resolve(result);
+    else this.done = (result === undefined ? RESOLVED : Promise.resolve(result)) as Promise<Result>;
+  }
+
+  reject(reason: unknown): void {
+    if (this.outcome === this.waited) this.settle?.reject(reason);
   }
 
   /** It could not be done at once. */

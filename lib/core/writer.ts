@@ -89,7 +89,7 @@ export class Writer {
   sendFile(range: FileRange, lock: FifoLock | undefined, signal?: AbortSignal): Promise<number> {
     this.checkOpen();
     const send = (): Promise<number> => {
-      const file = new FileOutput(range, (error) => this.onFileError(operation as Operation, error));
+      const file = new FileOutput(range, (error) => this.onFileError(operation, error));
       const operation = new Operation<number>(undefined, 0, undefined, file);
       return this.wait(operation, signal);
     };
@@ -119,7 +119,7 @@ export class Writer {
     }
     if (sender.idle && count <= sender.room) return Promise.resolve(this.lendRoom(count));
     const operation = new Operation<Buffer>(undefined, count, () => this.lendRoom(count));
-    this.reserving = operation as Operation;
+    this.reserving = operation;
     return this.wait(operation, signal);
   }
 
@@ -167,7 +167,7 @@ export class Writer {
     if (this.ending === undefined) {
       channel.apply('endOutput');
       const end = (): Promise<void> => channel.driver.end().then(() => channel.apply('outputEnded'));
-      void this.sender.enqueue((this.ending = new Operation<unknown>(undefined, Infinity, end)));
+      this.sender.enqueue((this.ending = new Operation<unknown>(undefined, Infinity, end)));
     }
     return attempt(() => this.whenSent(false, signal)).catch((error: unknown) => {
       // What follows the end may be a failure, or a close, and neither undoes it.
@@ -323,9 +323,9 @@ export class Writer {
   }
 
   private wait<Result>(operation: Operation<Result>, signal?: AbortSignal): Promise<Result> {
-    const promise = this.sender.enqueue(operation, signal);
+    this.sender.enqueue(operation, signal);
     this.armDeadline();
-    return promise;
+    return operation.outcome;
   }
 
   private armDeadline(): void {

@@ -206,6 +206,7 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
     }
     const outputWasOpen = channel.state.acceptsWrites;
     this.setState('closing');
+    this.stopWaitingForInput();
     channel.sender.drain();
     if (outputWasOpen && channel.sender.truncate()) this.pending?.cancelWrite();
     this.updateHold();
@@ -230,7 +231,7 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
   /** Gives the connection back, with no read under way. */
   detach(): BufDuplexer {
     this.setState('detached');
-    if (this.channel.reader.waiting) this.channel.reader.cancel(undefined);
+    this.stopWaitingForInput();
     this.conn.setRole('owner');
     return this.conn;
   }
@@ -279,6 +280,10 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
     const count = reader.start(available, undefined);
     if (count === WAIT) reader.callBack(this.wake, this.wake);
     return count;
+  }
+
+  private stopWaitingForInput(): void {
+    if (this.channel.reader.waiting) this.channel.reader.cancel(undefined);
   }
 
   private awaitInput(): void {

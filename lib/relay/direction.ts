@@ -32,7 +32,7 @@ export class Direction {
     // An aborted source has nothing left that allowance could be awaited for.
     if (throttle !== undefined) void source.closed.then(() => source.reader.dropsInput && throttle.withdraw());
     try {
-      while (this.state !== 'done') this.state = await this.step();
+      await this.passEverything();
     } catch (error) {
       this.onFailure(error, this.state === 'reading' || this.state === 'forwarding' ? source : sink);
       // With an expired deadline neither side is broken, and the other direction would go on.
@@ -42,35 +42,33 @@ export class Direction {
     }
   }
 
-  /** Does what the state calls for, and returns the next. */
-  private async step(): Promise<State> {
-    const { reader } = this.source;
-    const { writer, sender } = this.sink;
-    switch (this.state) {
-      case 'flushing':
-        await writer.flush(true);
-        this.sentBefore ??= this.sink.driver.bytesWritten;
-        // Only calls are held to a deadline, and forwarding makes none.
-        return reader.available === 0 && (reader.deadline ?? sender.deadline) === undefined ? 'forwarding' : 'reading';
-      case 'forwarding':
+  private async passEverything(): Promise<void> {
+    const { source, sink, throttle } = this;
+    const { reader } = source;
+    const { writer, sender } = sink;
+    for (;;) {
+      this.state = 'flushing';
+      await writer.flush(true);
+      this.sentBefore ??= sink.driver.bytesWritten;
+      // Only calls are held to a deadline, and forwarding makes none.
+      if (reader.available === 0 && (reader.deadline ?? sender.deadline) === undefined) {
+        this.state = 'forwarding';
         await this.forward();
-        this.throttle?.withdraw();
-        return 'reading';
-      case 'reading':
-        return (await reader.run(view, undefined)).length > 0 ? 'writing' : 'ending';
-      case 'writing': {
-        const allowed = this.throttle === undefined ? reader.available : await this.throttle.take(reader.available);
-        const bytes = reader.lendView().subarray(0, allowed);
-        const { length } = bytes;
-        await writer.write(bytes);
-        reader.endViews();
-        if (!reader.dropsInput) reader.consume(length);
-        return 'flushing';
+        throttle?.withdraw();
       }
-      default:
-        await writer.end();
-        return 'done';
+      this.state = 'reading';
+      if ((await reader.run(view, undefined)).length === 0) break;
+      this.state = 'writing';
+      const allowed = throttle === undefined ? reader.available : await throttle.take(reader.available);
+      const bytes = reader.lendView().subarray(0, allowed);
+      const { length } = bytes;
+      await writer.write(bytes);
+      reader.endViews();
+      if (!reader.dropsInput) reader.consume(length);
     }
+    this.state = 'ending';
+    await writer.end();
+    this.state = 'done';
   }
 
   private forward(): Promise<unknown> {

@@ -111,8 +111,9 @@ async function run(a: Channel, b: Channel, throttles: Throttles): Promise<[Relay
       ? side.close().catch((error: unknown) => (failure ??= { error, side }))
       : passOnFailure(side, failure.error);
   const [aToB, bToA] = [new Direction(a, b, throttles[0], onFailure), new Direction(b, a, throttles[1], onFailure)];
-  await Promise.all([aToB.run(), bToA.run()]);
-  await Promise.all([finish(a), finish(b)]);
+  // None of these rejects, and awaiting them in turn is cheaper than `Promise.all`.
+  for (const running of [aToB.run(), bToA.run()]) await running;
+  for (const finishing of [finish(a), finish(b)]) await finishing;
   return [{ aToB: aToB.count, bToA: bToA.count }, failure];
 }
 

@@ -3,6 +3,8 @@ import { atTurnEnd, type TurnTask } from './turn';
 
 const SAMPLES_PER_TIMEOUT = 5;
 const MIN_SAMPLE_INTERVAL = 10;
+/** The share of the timeout that passes before the first sample. */
+const FIRST_SAMPLE = 0.01;
 /** After the event loop was blocked, waiting I/O gets this many short waits to show that the peer was not silent. */
 const SECOND_LOOKS = 2;
 
@@ -32,8 +34,8 @@ export class Watchdog implements TurnTask {
 
   onTurnEnd(): void {
     if (this.stopped) return;
-    let seen = this.subject.progress;
-    let seenAt = now();
+    let seen = NaN;
+    let seenAt = 0;
     let looks = 0;
     const interval = Math.max(MIN_SAMPLE_INTERVAL, this.timeout / SAMPLES_PER_TIMEOUT);
     const sample = (): void => {
@@ -47,7 +49,8 @@ export class Watchdog implements TurnTask {
       this.timer = setTimeout(sample, Math.ceil(delay));
       this.refresh();
     };
-    wait(interval);
+    // Sampling costs system calls, and most are stopped long before their time.
+    wait(this.timeout * FIRST_SAMPLE);
   }
 
   /** Keeps the process alive, or not, as the subject now needs. */
