@@ -15,11 +15,13 @@ function parse(options: TlsContextOptions): Credentials {
 export class TlsContext {
   // A true private field keeps the keys out of logs.
   #credentials: Credentials;
+  #passphrase: string | undefined;
 
   /** Throws an error that names the option at fault, with node:tls's code where that has one. */
   constructor(options: TlsContextOptions = {}) {
     checkOptions(options, contextRules);
     this.#credentials = parse(options);
+    this.#passphrase = options.passphrase;
   }
 
   /** @internal */
@@ -33,10 +35,11 @@ export class TlsContext {
    */
   update(options: TlsContextOptions): void {
     checkOptions(options, contextRules);
-    const given = defined({ ...options });
+    const given = { passphrase: this.#passphrase, ...defined({ ...options }) };
     const { key, cert, pfx, ...rest } = optionsOf(this.#credentials);
     // An archive and a PEM pair stand in for each other.
     const identity = given.pfx ? {} : given.key || given.cert ? { key, cert } : { key, cert, pfx };
     this.#credentials = parse({ ...rest, ...identity, ...given });
+    this.#passphrase = given.passphrase;
   }
 }

@@ -156,6 +156,20 @@ describeEngines((engine) => {
     await expectEcho(before);
   });
 
+  test('update() keeps the passphrase, for a renewed key or archive', async () => {
+    const locked = ({ key, cert }, passphrase) => ({ key: encrypted(key, passphrase), cert });
+    const context = new TlsContext({ ...locked(identity, 'first'), passphrase: 'first' });
+    const { address } = await serveTls({ context }, echo);
+    for (const [renewed, { subject }] of [
+      [locked(leaf.identity, 'first'), leaf],
+      [{ pfx: archive(rsaLeaf.identity, 'second'), passphrase: 'second' }, rsaLeaf],
+      [locked(leaf.identity, 'second'), leaf],
+    ]) {
+      context.update(renewed);
+      expect((await dial(address, { ca: root.pem })).inner.peerCertificate.subject).toBe(subject);
+    }
+  });
+
   test('selectContext picks by name, may take its time, and delays nobody else', async () => {
     const named = await issue({ issuer: middle, names: ['slow.test'] });
     let answer;
