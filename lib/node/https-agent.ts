@@ -1,4 +1,4 @@
-import { Agent as NodeHttpsAgent } from 'node:https';
+import { Agent as NodeHttpsAgent, type RequestOptions } from 'node:https';
 
 import { typeError } from '../errors';
 import type { TlsSocket } from '../socket/tls-socket';
@@ -33,6 +33,10 @@ const UNSUPPORTED = [
 
 type SecureTarget = Target & TlsOptions & { _agentKey?: string };
 
+/** A pool's name must not change while it has connections, so it cannot come from what a context holds. */
+const contextNumbers = new WeakMap<TlsContext, number>();
+let contextsSeen = 0;
+
 /**
  * `Agent` for `https:` and `wss:`. It resumes TLS sessions. A request may give TLS options of its own, and one that
  * only node:tls has fails that request with a `TypeError`.
@@ -52,6 +56,14 @@ export class HttpsAgent extends NodeHttpsAgent {
     this.#maxCachedSessions = given.maxCachedSessions ?? 100;
     this.#credentials = pick<TlsContextOptions>(given, contextRules);
     this.#context = new TlsContext(this.#credentials);
+  }
+
+  /** @internal Node keeps connections apart by the TLS options that it knows, and `context` is not among them. */
+  override getName(options?: RequestOptions & Pick<TlsOptions, 'context'>): string {
+    const context = options?.context;
+    if (!(context instanceof TlsContext)) return super.getName(options);
+    if (!contextNumbers.has(context)) contextNumbers.set(context, ++contextsSeen);
+    return `${super.getName(options)}:context ${String(contextNumbers.get(context))}`;
   }
 
   /** @internal */

@@ -3,7 +3,7 @@ import https from 'node:https';
 import { text } from 'node:stream/consumers';
 import tls from 'node:tls';
 
-import { stats } from 'bufduplex';
+import { stats, TlsContext } from 'bufduplex';
 import { createConnection, HttpsAgent } from 'bufduplex/node';
 import { WebSocket, WebSocketServer } from 'ws';
 
@@ -65,6 +65,21 @@ test("a request's own TLS options count, and for that request alone", async () =
     const { code } = await failureOf(ask({ agent: false, ...request }));
     expect(await failureOf(ask({ agent, ...request }))).toMatchObject({ code });
   }
+});
+
+test('a request gets only a connection that was made with its own context', async () => {
+  const { ask } = await origin({ ca, requestCert: true, rejectUnauthorized: false });
+  const agent = makeAgent();
+  const [known, anonymous] = [new TlsContext({ ca, ...identity }), new TlsContext({ ca })];
+  const askWith = async (context) => {
+    const answer = await ask({ agent, context });
+    await until(() => Object.keys(agent.sockets).length === 0);
+    return answer;
+  };
+  expect([await askWith(known), await askWith(anonymous)]).toEqual(['false true', 'false false']);
+  known.update({ ca: [ca, ca] });
+  expect([await askWith(known), stats().sockets]).toEqual(['false true', 2]);
+  expect(await failureOf(ask({ agent }))).toMatchObject({ code: 'DEPTH_ZERO_SELF_SIGNED_CERT' });
 });
 
 test('options that it cannot honour are refused by name', async () => {
