@@ -2,7 +2,7 @@ import { attempt, RESOLVED, signalOf, waitRules, type WaitOptions } from '../can
 import { skipRest } from '../core/steps';
 import { codedError } from '../errors';
 import type { FifoLock } from '../locks/fifo-lock';
-import { integer, type Rules } from '../validate';
+import { checkOptions, integer, type Rules } from '../validate';
 import type { Direction, Handle } from './handle';
 import { Reading } from './reading';
 import { inWriteTurn, Writing } from './writing';
@@ -99,14 +99,18 @@ export class LeasedWriter<Inner = unknown> extends Writing<Inner> implements Dis
 
   override shutdown(direction: Direction = 'both', options?: WaitOptions): Promise<void> {
     if (this.role !== 'loan') return RESOLVED;
-    if (direction === 'both') this.giveBack();
-    return super.shutdown(direction, options);
+    return attempt(() => {
+      if (direction === 'both') this.giveBackToClose(options);
+      return super.shutdown(direction, options);
+    });
   }
 
   override close(options?: WaitOptions): Promise<void> {
     if (this.role !== 'loan') return RESOLVED;
-    this.giveBack();
-    return super.close(options);
+    return attempt(() => {
+      this.giveBackToClose(options);
+      return super.close(options);
+    });
   }
 
   override abort(reason?: unknown): void {
@@ -127,6 +131,12 @@ export class LeasedWriter<Inner = unknown> extends Writing<Inner> implements Dis
     if (this.role !== 'loan') return;
     this.role = 'moved';
     this.channel.writer.lock?.release();
+  }
+
+  /** A close that is refused must not let others write into the middle of the loan's message. */
+  private giveBackToClose(options: WaitOptions | undefined): void {
+    checkOptions(options, waitRules);
+    this.giveBack();
   }
 }
 

@@ -125,6 +125,20 @@ describe.each(Object.entries(KINDS))('over %s', (_name, connect) => {
       expectBytes(received, Buffer.concat([FLOOD, Buffer.from('after')]));
     });
 
+    test.each([
+      ['close', [{ unknown: 1 }]],
+      ['shutdown', ['both', { unknown: 1 }]],
+    ])('stays out if its %s is refused for a bad option', async (call, args) => {
+      const { writer, peer } = await open();
+      const loan = await writer.lend();
+      await loan.write('<half');
+      const after = writer.write('after');
+      await expect(loan[call](...args)).rejects.toEqual(coded('ERR_INVALID_ARG_TYPE'));
+      await loan.write(' and half>');
+      const [received] = await Promise.all([peer.readToEnd(), loan.finish(), after, writer.end()]);
+      expect(String(received)).toBe('<half and half>after');
+    });
+
     test('that is dropped unfinished poisons the connection, so half a message never ends cleanly', async () => {
       const { writer, peer, isReleased } = await open();
       const loan = await writer.lend();
