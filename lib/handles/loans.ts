@@ -14,11 +14,16 @@ export interface LendOptions extends WaitOptions {
 
 const lendRules: Rules<LendOptions> = { ...waitRules, length: integer(0, Number.MAX_SAFE_INTEGER) };
 
+/** Makes the loan's calls `ERR_MOVED`. Returns false if they were already. */
+function retire(loan: Handle<unknown>): boolean {
+  if (loan.role !== 'loan') return false;
+  loan.setRole('moved');
+  return true;
+}
+
 /** `side` has no lock once a close has taken the loan back, and that close is left to finish. */
 function poison(loan: Handle<unknown>, side: { readonly lock: FifoLock | undefined }): void {
-  if (loan.role !== 'loan') return;
-  loan.setRole('moved');
-  if (side.lock === undefined) return;
+  if (!retire(loan) || side.lock === undefined) return;
   loan.channel.apply('broken', codedError('ERR_LEASE_POISONED', 'A loan was disposed of unfinished'));
 }
 
@@ -76,9 +81,7 @@ export class LeasedReader<Inner = unknown> extends Reading<Inner> implements Dis
   }
 
   private giveBack(): void {
-    if (this.role !== 'loan') return;
-    this.role = 'moved';
-    this.channel.reader.endLoan();
+    if (retire(this)) this.channel.reader.endLoan();
   }
 }
 
@@ -128,9 +131,7 @@ export class LeasedWriter<Inner = unknown> extends Writing<Inner> implements Dis
   }
 
   private giveBack(): void {
-    if (this.role !== 'loan') return;
-    this.role = 'moved';
-    this.channel.writer.lock?.release();
+    if (retire(this)) this.channel.writer.lock?.release();
   }
 
   /** A close that is refused must not let others write into the middle of the loan's message. */
