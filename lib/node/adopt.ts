@@ -1,6 +1,7 @@
 import { Socket as NetSocket } from 'node:net';
 import type { Duplex } from 'node:stream';
 
+import { handleOf } from '../backends/net/handle';
 import { selectBackend } from '../backends/select';
 import { abortable, Deferred, signalOf, waitRules, type WaitOptions } from '../cancel';
 import { duplexerRules, type Settings } from '../core/settings';
@@ -20,17 +21,7 @@ export interface AdoptOptions extends ConnectionOptions, WaitOptions {
 
 const adoptRules: Rules<AdoptOptions> = { ...connectionRules, ...waitRules, head: checkBytes };
 
-/** The libuv handle of a `net.Socket`. */
-interface Handle {
-  readonly fd?: number;
-  readStop(): void;
-}
-
 type Source = NetSocket | SocketStream;
-
-function handleOf(socket: NetSocket): Handle | null | undefined {
-  return (socket as NetSocket & { _handle?: Handle | null })._handle;
-}
 
 function unadoptable(reason: string): Error {
   return codedError('ERR_NOT_ADOPTABLE', `The socket cannot be adopted: ${reason}`);

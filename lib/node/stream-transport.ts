@@ -2,6 +2,7 @@ import { Socket as NetSocket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { finished } from 'node:stream/promises';
 
+import { canReset } from '../backends/net/handle';
 import { Deferred, RESOLVED, signalOf, type WaitOptions } from '../cancel';
 import { asFailure, closedError, codedError, ignore, systemError, typeError } from '../errors';
 import { clearTimeout, nextTurn, setTimeout } from '../time/timers';
@@ -120,10 +121,7 @@ class StreamTransport implements Transport {
   private reset(error: unknown): void {
     const { stream } = this;
     if (stream.destroyed) return;
-    // libuv refuses to reset a socket whose FIN is under way, and Node then never closes it.
-    const sendingEnd = stream.writableEnded && !stream.writableFinished && stream.writableLength === 0;
-    const isTcp = stream instanceof NetSocket && !('encrypted' in stream) && stream.remotePort !== undefined;
-    if (stream instanceof SocketLike || (isTcp && !sendingEnd)) stream.resetAndDestroy();
+    if (stream instanceof SocketLike || (stream instanceof NetSocket && canReset(stream))) stream.resetAndDestroy();
     else stream.destroy(error instanceof Error ? error : closedError());
   }
 

@@ -11,8 +11,9 @@ import { closedError, codedError, ignore, isGivingUp, systemError, type Address,
 import { clearTimeout, setInterval, setTimeout } from '../../time/timers';
 import { atTurnEnd } from '../../time/turn';
 import { sizeOf } from '../../transport/arguments';
-import { descriptorOf, NetInput } from './input';
-import { canReset, unsupported } from './limits';
+import { canReset, descriptorOf } from './handle';
+import { NetInput } from './input';
+import { unsupported } from './limits';
 import type { PairedStream } from './pair';
 
 /** A stream keeps what it is given, so each send is a copy, of this size at most. */

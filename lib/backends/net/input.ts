@@ -4,6 +4,7 @@ import type { Duplex } from 'node:stream';
 import { WOULD_BLOCK } from '../../drivers/driver';
 import { codeOf, systemError, type CodedError } from '../../errors';
 import { Inbox } from '../../transport/inbox';
+import { descriptorOf, handleOf } from './handle';
 
 /** The stream is paused while this much input is unread. */
 const READ_AHEAD = 64 << 10;
@@ -13,20 +14,6 @@ const MAX_SALVAGE = 64 << 20;
 const READS_DESCRIPTORS = process.versions.bun === undefined && process.versions.deno === undefined;
 
 let scratch: Buffer | undefined;
-
-interface Handle {
-  readonly fd?: number;
-  setBlocking(blocking: boolean): void;
-}
-
-function handleOf(stream: Duplex): Handle | null | undefined {
-  return (stream as { _handle?: Handle | null })._handle;
-}
-
-/** -1 on Windows, and once the socket is destroyed. */
-export function descriptorOf(stream: Duplex): number {
-  return handleOf(stream)?.fd ?? -1;
-}
 
 /** What a Node stream has received and the reader has not taken. */
 export class NetInput {

@@ -1,5 +1,3 @@
-import type { Socket as NetSocket } from 'node:net';
-
 import { systemError, typeError, type Address, type CodedError } from '../../errors';
 
 /** The size of `sun_path`. */
@@ -9,12 +7,6 @@ export function unsupported(action: string, syscall: string): CodedError {
   const error = systemError('ENOTSUP', syscall);
   error.message += `: bufduplex runs over node:net here, which cannot ${action}`;
   return error;
-}
-
-/** Only TCP has resets. libuv refuses to reset a socket whose FIN is under way, and Node then never closes it. */
-export function canReset(socket: NetSocket): boolean {
-  const sendingEnd = socket.writableEnded && !socket.writableFinished && socket.writableLength === 0;
-  return !sendingEnd && !('encrypted' in socket) && socket.remotePort !== undefined;
 }
 
 /** Throws for a path that Node would cut short, and so reach another, or would refuse without saying why. */
