@@ -6,7 +6,7 @@ import { canReset } from '../backends/net/handle';
 import { Deferred, RESOLVED, signalOf, type WaitOptions } from '../cancel';
 import { asFailure, closedError, codedError, ignore, systemError, typeError } from '../errors';
 import { clearTimeout, nextTurn, setTimeout } from '../time/timers';
-import { checkTarget, sizeOf } from '../transport/arguments';
+import { sizeOf } from '../transport/arguments';
 import { Inbox, Wakeup } from '../transport/inbox';
 import type { Transport } from '../transport/transport';
 import { toBytes, withMethods } from '../validate';
@@ -57,15 +57,10 @@ class StreamTransport implements Transport {
     return this.writesDone;
   }
 
-  async readInto(target: Uint8Array, options?: WaitOptions): Promise<number> {
-    const signal = signalOf(options);
-    this.inbox.changed.checkIdle();
-    checkTarget(target);
-    while (!this.inbox.ready) await this.inbox.changed.wait(signal);
-    checkTarget(target);
-    const count = this.inbox.take(target);
-    if (this.inbox.length < READ_AHEAD) this.stream.resume();
-    return count;
+  readInto(target: Uint8Array, options?: WaitOptions): Promise<number> {
+    return this.inbox.readInto(target, options, () => {
+      if (this.inbox.length < READ_AHEAD) this.stream.resume();
+    });
   }
 
   async writeSome(chunks: readonly Uint8Array[], options?: WaitOptions): Promise<number> {

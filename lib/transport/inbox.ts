@@ -1,5 +1,6 @@
-import { abortable, Deferred } from '../cancel';
+import { abortable, Deferred, signalOf, type WaitOptions } from '../cancel';
 import { codedError } from '../errors';
+import { checkTarget } from './arguments';
 
 /** Wakes the one call that waits for something to change. */
 export class Wakeup {
@@ -71,6 +72,18 @@ export class Inbox {
     this.clear();
     this.outcome = { error };
     this.changed.wake();
+  }
+
+  /** `Transport.readInto`, for an inbox that is filled unasked. `onTaken` may ask for more. */
+  async readInto(target: Uint8Array, options: WaitOptions | undefined, onTaken: () => void): Promise<number> {
+    const signal = signalOf(options);
+    this.changed.checkIdle();
+    checkTarget(target);
+    while (!this.ready) await this.changed.wait(signal);
+    checkTarget(target);
+    const count = this.take(target);
+    onTaken();
+    return count;
   }
 
   /** Moves as much as fits into `target`. With nothing held, returns 0 or throws the error. */

@@ -1,7 +1,7 @@
 import { Deferred, RESOLVED, signalOf, type WaitOptions } from '../cancel';
 import { closedError, systemError } from '../errors';
 import { checkOptions, integer } from '../validate';
-import { checkTarget, sizeOf } from './arguments';
+import { sizeOf } from './arguments';
 import { Inbox, Wakeup } from './inbox';
 import type { Transport } from './transport';
 
@@ -22,14 +22,8 @@ class MemoryTransport implements Transport {
 
   constructor(private readonly capacity: number) {}
 
-  async readInto(target: Uint8Array, options?: WaitOptions): Promise<number> {
-    const signal = signalOf(options);
-    this.inbox.changed.checkIdle();
-    checkTarget(target);
-    while (!this.inbox.ready) await this.inbox.changed.wait(signal);
-    checkTarget(target);
-    this.peer.room.wake();
-    return this.inbox.take(target);
+  readInto(target: Uint8Array, options?: WaitOptions): Promise<number> {
+    return this.inbox.readInto(target, options, () => this.peer.room.wake());
   }
 
   async writeSome(chunks: readonly Uint8Array[], options?: WaitOptions): Promise<number> {
