@@ -1,7 +1,6 @@
 import type { WaitOptions } from '../cancel';
 import { codedError } from '../errors';
-import { BufDuplexer } from '../handles/duplexer';
-import type { OwnedReadHalf, OwnedWriteHalf } from '../handles/duplexer';
+import { BufDuplexer, type OwnedReadHalf, type OwnedWriteHalf } from '../handles/duplexer';
 import type { Transport } from '../transport/transport';
 import { mustBe } from '../validate';
 import { checkCodec, type Codec, type Encoder } from './codec';

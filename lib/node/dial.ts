@@ -38,7 +38,7 @@ interface Dialler extends EventEmitter {
   autoSelectFamilyAttemptedAddresses: string[];
 }
 
-function failure<Kind extends Error>(error: Kind, code: string): Kind {
+function withCode<Kind extends Error>(error: Kind, code: string): Kind {
   return Object.assign(error, { code });
 }
 
@@ -47,13 +47,13 @@ function checkTarget(options: StreamConnectOptions): void {
   const { port, path, localAddress } = options;
   checkOptions(pick(options, duplexerRules), duplexerRules);
   if (path) return;
-  if (port === undefined) throw failure(new TypeError('Give the option "port" or "path"'), 'ERR_MISSING_ARGS');
+  if (port === undefined) throw withCode(new TypeError('Give the option "port" or "path"'), 'ERR_MISSING_ARGS');
   if (typeof port !== 'number' && typeof port !== 'string') throw mustBe('The port', 'a number or a string', port);
   if (String(port).trim() === '' || Number(port) !== (Number(port) & 0xffff)) {
-    throw failure(new RangeError(`The port must be from 0 to 65535, not ${show(port)}`), 'ERR_SOCKET_BAD_PORT');
+    throw withCode(new RangeError(`The port must be from 0 to 65535, not ${show(port)}`), 'ERR_SOCKET_BAD_PORT');
   }
   if (localAddress && isIP(localAddress) === 0) {
-    throw failure(new TypeError(`Invalid IP address: ${localAddress}`), 'ERR_INVALID_IP_ADDRESS');
+    throw withCode(new TypeError(`Invalid IP address: ${localAddress}`), 'ERR_INVALID_IP_ADDRESS');
   }
 }
 

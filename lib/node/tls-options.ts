@@ -41,7 +41,7 @@ const boolean = ofType('boolean');
 const string = ofType('string');
 const callback = ofType('function');
 
-export const tlsRules: Rules<StartTlsOptions> = {
+export const startTlsRules: Rules<StartTlsOptions> = {
   ...duplexerRules,
   ...waitRules,
   isServer: boolean,

@@ -13,7 +13,7 @@ import { clientFault } from '../tls/node-session';
 import { HANDSHAKE_TIMEOUT, namesFor } from '../tls/policy';
 import { checkOptions, defined, pick } from '../validate';
 import { checkDuplexer } from './arguments';
-import { tlsRules, type StartTlsOptions } from './tls-options';
+import { startTlsRules, type StartTlsOptions } from './tls-options';
 import { TlsTransport } from './tls-transport';
 
 function openClient(carrier: Duplex, conn: BufDuplexer, options: StartTlsOptions): TLSSocket {
@@ -65,7 +65,7 @@ function verifyClient(socket: TLSSocket, { isServer, requestCert, rejectUnauthor
  */
 export async function startTls(conn: BufDuplexer, options?: StartTlsOptions): Promise<BufDuplexer<TlsTransport>> {
   checkDuplexer(conn);
-  checkOptions(options, tlsRules);
+  checkOptions(options, startTlsRules);
   const { signal, handshakeTimeout = HANDSHAKE_TIMEOUT, requireCloseNotify = true, ...rest } = options ?? {};
   const given = defined(rest);
   const isServer = given.isServer === true;

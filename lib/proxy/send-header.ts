@@ -39,15 +39,15 @@ export const checkSendOptions: Rule = (value, name) => {
   if (source !== destination) throw typeError(`${name} needs "source" and "destination" to be of the same kind`);
 };
 
-/** Both in one family, as a header needs them. */
-function hostsOf(...hosts: string[]): string[] {
+/** A header has one family for both of its addresses. */
+function inOneFamily(...hosts: string[]): string[] {
   if (hosts.every((host) => isIPv4(host))) return hosts;
   return hosts.map((host) => (isIPv4(host) ? `::ffff:${host}` : host.replace(/%.*/, '')));
 }
 
 function version1({ source, destination }: SendProxyHeaderOptions): Buffer {
   if (source?.host === undefined || destination?.host === undefined) return Buffer.from('PROXY UNKNOWN\r\n');
-  const hosts = hostsOf(source.host, destination.host);
+  const hosts = inOneFamily(source.host, destination.host);
   const family = isIPv4(hosts[0] as string) ? 'TCP4' : 'TCP6';
   // The longest spellings of IPv6 addresses would not fit in the line.
   const text = hosts.map((host) => ipFromBytes(ipToBytes(host))).join(' ');
@@ -72,7 +72,7 @@ function version2({ source, destination }: SendProxyHeaderOptions): Buffer {
     const paths = [source, destination].map(({ path = '' }) => Buffer.concat([Buffer.from(path)], PATH_SIZE));
     return frame(Command.PROXY, Family.UNIX | Protocol.STREAM, paths);
   }
-  const hosts = hostsOf(source.host, destination.host).map(ipToBytes);
+  const hosts = inOneFamily(source.host, destination.host).map(ipToBytes);
   const family = hosts[0]?.length === 4 ? Family.INET : Family.INET6;
   return frame(Command.PROXY, family | Protocol.STREAM, [...hosts, uint16(source.port), uint16(destination.port)]);
 }
