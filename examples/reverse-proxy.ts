@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs';
 import { connect, serve } from 'bufduplex';
 import { httpHandler, reverseProxy, type ReverseProxyOptions } from 'bufduplex/http';
 
-import { messageOf, onStopSignal, parseAddress, runCommand, showAddress, UsageError } from './command';
+import { messageOf, onStopSignal, parseAddress, readIdentity, runCommand, showAddress, UsageError } from './command';
 
 const USAGE = `Usage: npm run example:reverse-proxy -- --listen ADDRESS --to ADDRESS|URL [--cert FILE --key FILE]
 
@@ -35,11 +35,9 @@ function upstreamAt(to: string | undefined): [name: string, options: ReverseProx
 void runCommand(USAGE, ['listen', 'to', 'cert', 'key', 'ca'], async (flags) => {
   const listen = parseAddress('listen', flags.listen?.at(-1), 0);
   const [to, options] = upstreamAt(flags.to?.at(-1));
-  const [cert, key, ca] = [flags.cert, flags.key, flags.ca].map((paths) =>
-    paths?.map((path) => readFileSync(path)).at(-1),
-  );
+  const identity = readIdentity(flags);
+  const ca = flags.ca?.map((path) => readFileSync(path)).at(-1);
   if (showAddress(listen) === to) throw new UsageError('--listen and --to are the same address');
-  if ((cert === undefined) !== (key === undefined)) throw new UsageError('--cert and --key go together');
   if (ca !== undefined && !/^https:/i.test(to)) throw new UsageError('--ca needs an https: URL for --to');
 
   const proxy = reverseProxy({
@@ -49,7 +47,7 @@ void runCommand(USAGE, ['listen', 'to', 'cert', 'key', 'ca'], async (flags) => {
     onError: (error, { method, target }) => console.error(`${method} ${target}: ${messageOf(error)}`),
   });
   const stopping = new AbortController();
-  const tls = cert && { cert, key, ALPNProtocols: ['http/1.1', 'http/1.0'] };
+  const tls = identity && { ...identity, ALPNProtocols: ['http/1.1', 'http/1.0'] };
   const server = await serve({ ...listen, tls }, httpHandler(proxy, { signal: stopping.signal }));
   onStopSignal(10_000, (grace) => {
     stopping.abort();
