@@ -1,11 +1,10 @@
-import { readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { open } from 'node:fs/promises';
-import { join } from 'node:path';
 
 import { BufDuplexer, BufReader, BufWriter, fromFile, memoryPair } from 'bufduplex';
 
 import { afterTest } from '../support/cleanup';
-import { scratchDirectory } from '../support/peers';
+import { scratchFile } from '../support/peers';
 import { inputRules } from './input';
 import { outputRules } from './output';
 import { sockets } from './pairs';
@@ -19,8 +18,7 @@ function abortedAfterTest(...handles) {
 }
 
 async function fileWith(data, flags) {
-  const path = join(scratchDirectory(), 'file');
-  writeFileSync(path, data);
+  const path = scratchFile(data);
   const transport = fromFile(await open(path, flags));
   afterTest(() => transport.close());
   return { transport, path };

@@ -12,6 +12,7 @@ import {
 
 import { afterTest } from '../support/cleanup';
 import { trackSocket } from '../support/descriptors';
+import { until } from '../support/wait';
 
 // Factories for `describeConformance`.
 
@@ -63,4 +64,11 @@ export async function opened(connect, options = {}) {
   const pair = await connect(options);
   afterTest(() => [pair.conn, pair.peer].forEach((side) => side.abort()));
   return pair;
+}
+
+/** Two opened pairs, for a relay or a copy between `a` and `b`: client - a ... b - origin. */
+export async function chain(connectNear = sockets, connectFar = connectNear) {
+  const [near, far] = [await opened(connectNear), await opened(connectFar)];
+  const expectReleased = () => until(() => near.isReleased() && far.isReleased());
+  return { client: near.peer, a: near.conn, b: far.conn, origin: far.peer, expectReleased };
 }

@@ -1,25 +1,18 @@
 import { randomBytes } from 'node:crypto';
-import { createReadStream, truncateSync, writeFileSync } from 'node:fs';
+import { createReadStream, truncateSync } from 'node:fs';
 import { open } from 'node:fs/promises';
-import { join } from 'node:path';
 import { Readable } from 'node:stream';
 
 import { httpHandler } from 'bufduplex/http';
 
-import { scratchDirectory } from '../support/peers';
+import { scratchFile } from '../support/peers';
 import { failureOf, until } from '../support/wait';
 import { clientOf, dial, get, inMemory, ok, post, readHead, startServer, transcript } from './support';
-
-function fileWith(data) {
-  const path = join(scratchDirectory(), 'file');
-  writeFileSync(path, data);
-  return path;
-}
 
 describe('a FileHandle', () => {
   test.each([0, 10, 3 << 20])('of %i bytes is sent whole, with its length, and is closed', async (size) => {
     const data = randomBytes(size);
-    const [upload, download] = [await open(fileWith(data)), await open(fileWith(data))];
+    const [upload, download] = [await open(scratchFile(data)), await open(scratchFile(data))];
     await download.read(Buffer.alloc(1));
     const server = await startServer(async ({ headers, body }) => ({
       headers: { Got: `${headers.contentLength} ${(await body.bytes()).equals(data)}` },
@@ -34,7 +27,7 @@ describe('a FileHandle', () => {
   test('is described to HEAD, and can be compressed', async () => {
     const files = [];
     const handler = async ({ method }) => {
-      files.push(await open(fileWith('content')));
+      files.push(await open(scratchFile('content')));
       return { body: files.at(-1), compress: method === 'GET' ? 'gzip' : undefined };
     };
     const client = await clientOf(await startServer(handler));
@@ -44,7 +37,7 @@ describe('a FileHandle', () => {
   });
 
   test('that shrinks gives a response that is cut off', async () => {
-    const path = fileWith(Buffer.alloc(32 << 20));
+    const path = scratchFile(Buffer.alloc(32 << 20));
     const server = await startServer(async () => ({ body: await open(path) }));
     const { body } = await (await clientOf(server)).request();
     truncateSync(path, 10);
@@ -53,7 +46,7 @@ describe('a FileHandle', () => {
   });
 
   test('is closed if the client leaves, and refused if it was closed before', async () => {
-    const file = await open(fileWith(Buffer.alloc(32 << 20)));
+    const file = await open(scratchFile(Buffer.alloc(32 << 20)));
     const server = await startServer(() => ({ body: file }));
     (await (await clientOf(server)).request()).discard();
     await until(() => file.fd === -1);

@@ -1,7 +1,6 @@
 import { spawn } from 'node:child_process';
 import { createHash, randomBytes, X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
-import { writeFileSync } from 'node:fs';
 import http from 'node:http';
 import https from 'node:https';
 import { join } from 'node:path';
@@ -13,23 +12,15 @@ import { attached, digest, listenOnNode, run, startExample } from '../node/suppo
 import { makeCertificate } from '../support/certificate';
 import { afterTest } from '../support/cleanup';
 import { countDescriptorsOf } from '../support/descriptors';
-import { scratchDirectory } from '../support/peers';
+import { scratchDirectory, scratchFile } from '../support/peers';
 import { until } from '../support/wait';
+import { curlCommand } from './http-support';
 
 const identity = makeCertificate();
 const large = randomBytes(32 << 20);
 
-function fileOf(content) {
-  const path = join(scratchDirectory(), 'file');
-  writeFileSync(path, content);
-  return path;
-}
-
-/** Neither a configuration file nor the environment's proxy settings reach it. */
 function curl(...args) {
-  return run('curl', ['-q', '-sS', '--max-time', '50', '--cacert', fileOf(identity.cert), ...args], {
-    env: { PATH: process.env.PATH },
-  });
+  return run(...curlCommand(['--cacert', scratchFile(identity.cert), ...args], undefined));
 }
 
 /** An example server, and a wait for its descriptors to be as they were at the start. */
@@ -54,7 +45,7 @@ describe('curl', () => {
     const connected = jest.fn();
     const ours = await attached(server.on('connection', connected));
     const url = `${scheme}://127.0.0.1:${ours.address.port}/`;
-    const { code, stdout, stderr } = await curl('--fail', '--data-binary', `@${fileOf(large)}`, url, url);
+    const { code, stdout, stderr } = await curl('--fail', '--data-binary', `@${scratchFile(large)}`, url, url);
     expect([code, stderr, connected.mock.calls.length]).toEqual([0, '', 1]);
     expect(digest(stdout)).toBe(digest(Buffer.concat([large, large])));
     await until(() => ours.connections === 0);
@@ -109,7 +100,7 @@ describe('the WebSocket example', () => {
     ['wss', []],
     ['wss', ['--ssl-version-max=tls1.2']],
   ])('passes with headless Chromium over %s %j', async (scheme, limits) => {
-    const tls = scheme === 'wss' ? ['--key', fileOf(identity.key), '--cert', fileOf(identity.cert)] : [];
+    const tls = scheme === 'wss' ? ['--key', scratchFile(identity.key), '--cert', scratchFile(identity.cert)] : [];
     const { port, becomesIdle } = await startCounted('websocket', ['--listen', '0', ...tls]);
     const publicKey = new X509Certificate(identity.cert).publicKey.export({ type: 'spki', format: 'der' });
     const app = express().get('/', (_request, response) =>

@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { existsSync, writeFileSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 
 import { copy } from 'bufduplex';
@@ -9,18 +9,12 @@ import { httpHandler } from 'bufduplex/http';
 
 import { digest, run } from '../node/support';
 import { afterTest } from '../support/cleanup';
-import { scratchDirectory } from '../support/peers';
+import { scratchDirectory, scratchFile } from '../support/peers';
 import { until } from '../support/wait';
 import { describeEngines, dial, identity, serveTls, trust } from '../tls/support';
 import { freePorts, HOST, startHaproxy, startNginxStream } from './daemons';
 
 const large = randomBytes(1_000_000);
-
-function fileOf(content) {
-  const path = join(scratchDirectory(), 'file');
-  writeFileSync(path, content);
-  return path;
-}
 
 /** `openssl`, with a wait for what it prints. */
 function startOpenSsl(...args) {
@@ -45,8 +39,8 @@ describeEngines(() => {
         seen.push(conn.inner.protocol, conn.inner.alpnProtocol, conn.inner.authorized);
         return echo(conn);
       });
-      const pem = fileOf(identity.key + identity.cert);
-      const flags = ['-q', '-sS', '--cacert', pem, '--cert', pem, '--data-binary', `@${fileOf(large)}`];
+      const pem = scratchFile(identity.key + identity.cert);
+      const flags = ['-q', '-sS', '--cacert', pem, '--cert', pem, '--data-binary', `@${scratchFile(large)}`];
       const url = `https://127.0.0.1:${server.address.port}/`;
       const { code, stdout, stderr } = await run('curl', [...flags, url], { env: { PATH: process.env.PATH } });
       expect([code, stderr, digest(stdout), seen]).toEqual([0, '', digest(large), [protocol, 'http/1.1', true]]);
@@ -73,7 +67,7 @@ describeEngines(() => {
     test('openssl s_client talks to us', async () => {
       let conn;
       const { address } = await serveTls({ ...identity, ...only }, (accepted) => (conn = accepted).closed);
-      const verified = ['-CAfile', fileOf(identity.cert), '-verify_return_error'];
+      const verified = ['-CAfile', scratchFile(identity.cert), '-verify_return_error'];
       const tool = startOpenSsl('s_client', '-msg', '-connect', `127.0.0.1:${address.port}`, ...verified);
       await until(() => conn !== undefined);
       await converse(conn, tool);
@@ -81,7 +75,7 @@ describeEngines(() => {
 
     test('we talk to openssl s_server', async () => {
       const path = join(scratchDirectory(), 'socket');
-      const tool = startOpenSsl('s_server', '-msg', '-unix', path, '-cert', fileOf(identity.key + identity.cert));
+      const tool = startOpenSsl('s_server', '-msg', '-unix', path, '-cert', scratchFile(identity.key + identity.cert));
       await until(() => existsSync(path));
       await tool.prints('ACCEPT');
       const conn = await dial({ path }, { ...trust, ...only });
@@ -111,7 +105,7 @@ describeEngines(() => {
     ])('%s stands between our client and our server, and all verify each other', async (_, start) => {
       const server = await serveTls(mutual, (conn) => copy(conn, conn));
       const { port } = await freePorts(['port']);
-      await start(port, server.address.port, fileOf(identity.key + identity.cert));
+      await start(port, server.address.port, scratchFile(identity.key + identity.cert));
       const conn = await dial({ host: HOST, port }, { ...mutual, servername: 'localhost' });
       const [echoed] = await Promise.all([conn.readExact(large.length), conn.write(large)]);
       expect([digest(echoed), conn.inner.protocol]).toEqual([digest(large), protocol]);

@@ -1,8 +1,7 @@
 import { BiLock } from 'bufduplex';
 
+import { coded } from '../conformance/support';
 import { failureOf, isPending } from '../support/wait';
-
-const coded = (code) => expect.objectContaining({ code });
 
 test('either handle shuts out both, and waiters are served in order', async () => {
   const [left, right] = BiLock.pair('');

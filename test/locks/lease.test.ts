@@ -2,9 +2,9 @@ import { getEventListeners } from 'node:events';
 
 import { Lease } from 'bufduplex';
 
+import { coded } from '../conformance/support';
 import { failureOf, isPending } from '../support/wait';
 
-const coded = (code) => expect.objectContaining({ code });
 const resource = () => ({ close: jest.fn(async () => {}), abort: jest.fn() });
 
 describe('taking turns', () => {

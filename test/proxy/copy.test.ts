@@ -1,17 +1,11 @@
 import { copy, stats } from 'bufduplex';
 
-import { opened, sockets } from '../conformance/pairs';
+import { chain, opened, sockets } from '../conformance/pairs';
 import { cancellable, coded, expectBytes, noise } from '../conformance/support';
 import { LINUX_BUILD } from '../process/child';
 import { failureOf, isPending, until } from '../support/wait';
 
 const DATA = noise(4 << 20);
-
-/** client - a, b - origin */
-async function chain() {
-  const [near, far] = [await opened(sockets), await opened(sockets)];
-  return { client: near.peer, a: near.conn, b: far.conn, origin: far.peer };
-}
 
 /** The same, with a copy under way that has filled every buffer on the way to the origin. */
 async function stalled(length = undefined) {

@@ -1,18 +1,14 @@
-import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
-
 import { backend, connect, copy, listen, peekClientHello, relay, serve } from 'bufduplex';
 
 import { expectBytes, noise } from '../conformance/support';
-import { scratchDirectory } from '../support/peers';
+import { scratchFile } from '../support/peers';
 import { helloOfNode } from './support';
 
 process.env.BUFDUPLEX_BACKEND = 'node';
 
 test('over node:net, a router takes a header and a hello, and limits a file that is copied back', async () => {
   const [data, hello] = [noise(200_000), await helloOfNode({ servername: 'a.example' })];
-  const file = join(scratchDirectory(), 'file');
-  writeFileSync(file, data);
+  const file = scratchFile(data);
   const proxyProtocol = { source: { host: '192.0.2.1', port: 1 }, destination: { host: '192.0.2.2', port: 2 } };
   const seen = [];
   await using origin = await listen({ port: 0 });

@@ -1,6 +1,6 @@
 import { RateLimit, relay } from 'bufduplex';
 
-import { opened } from '../conformance/pairs';
+import { chain } from '../conformance/pairs';
 import { cancellable, coded, expectBytes, noise } from '../conformance/support';
 import { failureOf, isPending, until } from '../support/wait';
 import { EVERY_KIND } from './kinds';
@@ -9,12 +9,6 @@ import { EVERY_KIND } from './kinds';
 const DATA = noise(100_000);
 /** What a limit may be ahead by, in milliseconds: one share, and the time that it saves up. */
 const LEAD = 45;
-
-/** client - a ... b - origin */
-async function chain(kind) {
-  const [near, far] = [await opened(kind), await opened(kind)];
-  return { client: near.peer, a: near.conn, b: far.conn, origin: far.peer };
-}
 
 /** Sends `bytes` and the end, checks them on arrival, and returns the milliseconds since `began`. */
 async function transfer(from, to, bytes, began) {
@@ -72,7 +66,7 @@ describe.each(Object.entries(EVERY_KIND))('over %s', (_, kind) => {
 });
 
 test('relays of every kind stay within one limit together', async () => {
-  const chains = await Promise.all(Object.values(EVERY_KIND).map(chain));
+  const chains = await Promise.all(Object.values(EVERY_KIND).map((kind) => chain(kind)));
   const began = performance.now();
   const rateLimit = new RateLimit(chains.length * 300_000);
   const relays = chains.map(({ a, b }) => relay(a, b, { rateLimit }));

@@ -1,14 +1,14 @@
 import { execFileSync } from 'node:child_process';
-import { fstatSync, readdirSync, statSync, truncateSync, writeFileSync } from 'node:fs';
+import { fstatSync, readdirSync, statSync, truncateSync } from 'node:fs';
 import { open } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+import { dirname } from 'node:path';
 import { pathToFileURL } from 'node:url';
 
 import { opened } from '../conformance/pairs';
 import { cancellable, coded, expectBytes, noise } from '../conformance/support';
 import { LINUX_BUILD } from '../process/child';
 import { afterTest } from '../support/cleanup';
-import { scratchDirectory } from '../support/peers';
+import { scratchFile } from '../support/peers';
 import { failureOf, isPending, until } from '../support/wait';
 import { EVERY_KIND } from './kinds';
 
@@ -17,8 +17,7 @@ const DATA = noise(2 << 20);
 
 /** A file that nobody may hold open after the test. */
 function fileOf(bytes) {
-  const path = join(scratchDirectory(), 'file');
-  writeFileSync(path, bytes);
+  const path = scratchFile(bytes);
   afterTest(() => until(() => timesOpen(path) === 0));
   return path;
 }

@@ -4,24 +4,17 @@ import { join } from 'node:path';
 
 import { BufReader, BufWriter, copy, fromFile, relay } from 'bufduplex';
 
-import { KINDS, opened } from '../conformance/pairs';
+import { chain, KINDS, opened } from '../conformance/pairs';
 import { cancellable, coded, expectBytes, noise } from '../conformance/support';
 import { scratchDirectory } from '../support/peers';
-import { failureOf, isPending, until } from '../support/wait';
+import { failureOf, isPending } from '../support/wait';
 
 const DATA = noise(500_000);
 const names = Object.keys(KINDS);
 
 describe.each(names.flatMap((from) => names.map((to) => [from, to])))('from %s to %s', (from, to) => {
-  /** client - a ... b - origin */
-  async function chain() {
-    const [near, far] = [await opened(KINDS[from]), await opened(KINDS[to])];
-    const expectReleased = () => until(() => near.isReleased() && far.isReleased());
-    return { client: near.peer, a: near.conn, b: far.conn, origin: far.peer, expectReleased };
-  }
-
   test('relay sends buffered bytes first, passes each end on, and counts exactly', async () => {
-    const { client, a, b, origin, expectReleased } = await chain();
+    const { client, a, b, origin, expectReleased } = await chain(KINDS[from], KINDS[to]);
     void client.write(['head\n', DATA]);
     expect(await a.readLine()).toBe('head');
     void b.write('>');
@@ -36,7 +29,7 @@ describe.each(names.flatMap((from) => names.map((to) => [from, to])))('from %s t
   });
 
   test('relay passes a reset on as a reset, after the bytes before it', async () => {
-    const { client, a, b, origin, expectReleased } = await chain();
+    const { client, a, b, origin, expectReleased } = await chain(KINDS[from], KINDS[to]);
     const relaying = failureOf(relay(a, b));
     await origin.write('last words\n');
     await origin.flush();
@@ -48,7 +41,7 @@ describe.each(names.flatMap((from) => names.map((to) => [from, to])))('from %s t
   });
 
   test('relay releases both when it is cancelled', async () => {
-    const { a, b, expectReleased } = await chain();
+    const { a, b, expectReleased } = await chain(KINDS[from], KINDS[to]);
     const { promise, cancel } = cancellable((options) => relay(a, b, options));
     expect(await isPending(promise)).toBe(true);
     await cancel();
@@ -56,14 +49,14 @@ describe.each(names.flatMap((from) => names.map((to) => [from, to])))('from %s t
   });
 
   test.each(['idleTimeout', 'halfOpenTimeout'])('relay releases both at its %s', async (timeout) => {
-    const { client, a, b, expectReleased } = await chain();
+    const { client, a, b, expectReleased } = await chain(KINDS[from], KINDS[to]);
     if (timeout === 'halfOpenTimeout') await client.end();
     await expect(relay(a, b, { [timeout]: 10 })).rejects.toEqual(coded('ETIMEDOUT'));
     await expectReleased();
   });
 
   test('copy goes one way, can be cancelled and resumed, and closes nothing', async () => {
-    const { client, a, b, origin } = await chain();
+    const { client, a, b, origin } = await chain(KINDS[from], KINDS[to]);
     await client.write('first\n');
     const { cancel } = cancellable((options) => copy(a, b, options));
     expect(await origin.readLine()).toBe('first');

@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync } from 'node:fs';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import net from 'node:net';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
@@ -16,6 +16,13 @@ export const ROOT = resolve(__dirname, '../..');
 export function scratchDirectory() {
   const path = mkdtempSync(join(tmpdir(), 'bufduplex-'));
   afterTest(() => rmSync(path, { recursive: true, force: true }));
+  return path;
+}
+
+/** The path of a file with this content, which is removed after the test. */
+export function scratchFile(content) {
+  const path = join(scratchDirectory(), 'file');
+  writeFileSync(path, content);
   return path;
 }
 

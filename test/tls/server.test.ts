@@ -1,15 +1,13 @@
 import { execFileSync } from 'node:child_process';
 import { createPrivateKey } from 'node:crypto';
 import { once } from 'node:events';
-import { writeFileSync } from 'node:fs';
 import net from 'node:net';
-import { join } from 'node:path';
 import { inspect } from 'node:util';
 
 import { connect, copy, listen, serve, stats, TlsContext } from 'bufduplex';
 
 import { afterTest } from '../support/cleanup';
-import { drain, scratchDirectory } from '../support/peers';
+import { drain, scratchFile } from '../support/peers';
 import { failureOf, isPending, until } from '../support/wait';
 import { authority, issue } from './pki';
 import { describeEngines, dial, engineOf, identity, serveTls, trust } from './support';
@@ -21,8 +19,7 @@ function encrypted(key, passphrase) {
 }
 
 function archive({ key, cert }, passphrase) {
-  const file = join(scratchDirectory(), 'identity.pem');
-  writeFileSync(file, key + cert);
+  const file = scratchFile(key + cert);
   return execFileSync('openssl', ['pkcs12', '-export', '-in', file, '-passout', `pass:${passphrase}`]);
 }
 

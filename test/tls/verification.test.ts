@@ -1,12 +1,10 @@
 import { once } from 'node:events';
-import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import tls from 'node:tls';
 
 import { TlsContext } from 'bufduplex';
 import fc from 'fast-check';
 
-import { drain, scratchDirectory, startNode } from '../support/peers';
+import { drain, scratchFile, startNode } from '../support/peers';
 import { failureOf, until } from '../support/wait';
 import { authority, issue, revoke } from './pki';
 import { describeEngines, dial, dialOnNode, identity, serveOnNode, serveTls, trust, verdictsOn } from './support';
@@ -203,8 +201,7 @@ describeEngines(() => {
     ['is set too late', () => ({ NODE_EXTRA_CA_CERTS: '' }), 'process.env.NODE_EXTRA_CA_CERTS = file;', [], 'false'],
     ["is left for OpenSSL's store", (file) => ({ SSL_CERT_FILE: file }), '', ['--use-openssl-ca'], 'true'],
   ])('where NODE_EXTRA_CA_CERTS %s, the roots are those of node:tls', async (_, env, prelude, flags, verdict) => {
-    const file = join(scratchDirectory(), 'roots.pem');
-    writeFileSync(file, root.pem);
+    const file = scratchFile(root.pem);
     const { port } = await serveOnNode((await issue({ issuer: middle })).identity, () => {});
     const code = `const file = ${JSON.stringify(file)}; ${prelude}
       const options = { rejectUnauthorized: false };
