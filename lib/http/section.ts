@@ -8,9 +8,12 @@ const CR = 0x0d;
 const SPACE = 0x20;
 const DELETE = 0x7f;
 
+const USUAL_SECTION = /(?:[ -~]+\r\n)+\r\n/y;
+const MAX_USUAL_SECTION = 2048;
+
 /**
- * Finds the end of a head or of a trailer section, in input that comes in pieces of any size. It looks at each
- * byte once, and copies only a section that is spread over several pieces.
+ * Finds the end of a head or of a trailer section, in input that comes in pieces of any size. It never goes back
+ * to an earlier piece, and copies only a section that is spread over several pieces.
  */
 export class SectionScanner {
   /** Whether everything that it has been given was ASCII. */
@@ -39,6 +42,8 @@ export class SectionScanner {
   /** Takes `bytes[offset..end)`, up to the end of the section at most, and returns the offset after what it took. */
   scan(bytes: Buffer, offset: number, end: number = bytes.length): number {
     const stop = Math.min(end, offset + this.limit - this.size);
+    const length = this.size === 0 ? this.matchWhole(bytes, offset, stop) : 0;
+    if (length > 0) return offset + length;
     let { lineIsEmpty, afterCr, begun } = this;
     let start = offset;
     for (let at = offset; at < stop; at++) {
@@ -79,6 +84,15 @@ export class SectionScanner {
     const { text } = this;
     this.text = undefined;
     return text;
+  }
+
+  /** The usual section has come whole and is plain ASCII, which a pattern sees sooner than a loop. Returns its length. */
+  private matchWhole(bytes: Buffer, start: number, end: number): number {
+    const text = bytes.toString('latin1', start, Math.min(end, start + MAX_USUAL_SECTION));
+    USUAL_SECTION.lastIndex = 0;
+    if (!USUAL_SECTION.test(text)) return 0;
+    this.text = text.slice(0, USUAL_SECTION.lastIndex - 2);
+    return USUAL_SECTION.lastIndex;
   }
 
   private complete(bytes: Buffer, start: number, end: number): number {
