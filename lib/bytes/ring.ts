@@ -94,7 +94,9 @@ export class Ring {
 
   /** `most` is an upper bound of the texts' size in UTF-8. */
   appendTexts(texts: string[], most: number): void {
-    const whole = texts.length === 1 ? (texts[0] as string) : texts.join('');
+    // `join` is slower.
+    let whole = '';
+    for (const text of texts) whole += text;
     if (!this.makeRoom(most)) {
       this.end += whole.length;
       return;

@@ -12,6 +12,9 @@ import { MAX_CAPACITY } from './settings';
 
 export const WAIT: unique symbol = Symbol('wait');
 
+/** `=== WAIT` becomes a slow call once V8 has seen both strings and objects there. */
+const isWait = (result: unknown): result is typeof WAIT => typeof result === 'symbol';
+
 /**
  * One kind of read, as a function of what is buffered. It consumes only when it returns a result, which is why a
  * read that is cancelled or fails consumes nothing. It is called again each time more has arrived.
@@ -108,7 +111,7 @@ export class Reader implements DriverReader {
 
   run<Argument, Result>(step: Step<Argument, Result>, argument: Argument, signal?: AbortSignal): Promise<Result> {
     const result = this.start(step, argument, signal);
-    return result === WAIT ? new Promise((resolve, reject) => this.callBack(resolve, reject)) : Promise.resolve(result);
+    return isWait(result) ? this.promiseResult() : Promise.resolve(result);
   }
 
   /** `run` with no promise. After `WAIT`, `callBack` must come next. */
@@ -123,7 +126,7 @@ export class Reader implements DriverReader {
     this.scanned = 0;
     this.signal = signal;
     const result = this.advance(step, argument);
-    if (result !== WAIT) return result;
+    if (!isWait(result)) return result;
     this.step = step;
     this.argument = argument;
     if (signal !== undefined || this.deadline !== undefined) this.armCancellation();
@@ -240,7 +243,7 @@ export class Reader implements DriverReader {
       this.cancel(error);
       return;
     }
-    if (result === WAIT) {
+    if (isWait(result)) {
       this.step = step;
       return;
     }
@@ -288,12 +291,17 @@ export class Reader implements DriverReader {
     this.channel.apply('inputFailed', error);
   }
 
+  /** Apart from `run`, which would otherwise allocate a scope for the closure on every call. */
+  private promiseResult<Result>(): Promise<Result> {
+    return new Promise((resolve, reject) => this.callBack(resolve, reject));
+  }
+
   private advance<Argument, Result>(step: Step<Argument, Result>, argument: Argument): Result | typeof WAIT {
     this.checkAttached();
     for (;;) {
       this.target = undefined;
       const result = step(this, argument);
-      if (result !== WAIT) return result;
+      if (!isWait(result)) return result;
       const { length } = this.ring;
       const { capacity } = this;
       const room = length < capacity ? capacity - length : Math.max(capacity, Math.min(length, MAX_GROWTH), 1);

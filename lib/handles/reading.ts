@@ -55,6 +55,27 @@ function searchOf(delimiter: Delimiter, options: LimitOptions | undefined): step
   return { delimiter: bytes.length === 1 ? (bytes[0] as number) : Buffer.from(bytes), limit: most };
 }
 
+// A function that holds a closure allocates a scope on every call, so these two stand apart from the usual paths.
+
+function readLineWith(handle: Reading<unknown>, options: LineOptions): Promise<string | null> {
+  return attempt(() => {
+    checkOptions(options, lineRules);
+    const { limit = DELIMITED_LIMIT, encoding = 'utf8' } = options;
+    const format: steps.LineFormat = { limit: Math.min(limit, constants.MAX_STRING_LENGTH), encoding };
+    return handle.perform(steps.line, format, options, lineRules);
+  });
+}
+
+function runAfterLoan<Argument, Result>(
+  reader: Reader,
+  step: Step<Argument, Result>,
+  argument: Argument,
+  signal: AbortSignal | undefined,
+): Promise<Result> {
+  reader.deadline?.check();
+  return (reader.lock as FifoLock).run(() => reader.run(step, argument, signal), signal);
+}
+
 /**
  * The reading calls. A read that is cancelled, times out or fails consumes nothing. Bytes that arrived before an
  * error are delivered first. Any read can reject with the connection's error, `ERR_BUSY` (another read waits),
@@ -120,15 +141,7 @@ export abstract class Reading<Inner> extends Handle<Inner> implements AsyncItera
    */
   readLine(options?: LineOptions): Promise<string | null> {
     if (options === undefined) return this.perform(steps.line, DEFAULT_LINE, undefined, lineRules);
-    return attempt(() => {
-      checkOptions(options, lineRules);
-      const { limit = DELIMITED_LIMIT, encoding = 'utf8' } = options;
-      const format: steps.LineFormat = {
-        limit: Math.min(limit, constants.MAX_STRING_LENGTH),
-        encoding,
-      };
-      return this.perform(steps.line, format, options, lineRules);
-    });
+    return readLineWith(this, options);
   }
 
   /** All that is left. Rejects with `ERR_LIMIT_EXCEEDED` past `limit` (256 MiB). Failing or cancelling consumes nothing. */
@@ -196,9 +209,7 @@ export abstract class Reading<Inner> extends Handle<Inner> implements AsyncItera
     try {
       const signal = signalOf(options, rules);
       const { reader } = this.usable();
-      if (!this.mustWait(reader)) return reader.run(step, argument, signal);
-      reader.deadline?.check();
-      return (reader.lock as FifoLock).run(() => reader.run(step, argument, signal), signal);
+      return this.mustWait(reader) ? runAfterLoan(reader, step, argument, signal) : reader.run(step, argument, signal);
     } catch (error) {
       return Promise.reject(error);
     }
