@@ -55,6 +55,10 @@ function takeInput(reader: Reader, owner: HandleOwner): Buffer {
   return reader.take(reader.available, owner.allocate(reader.available));
 }
 
+function isSmall({ length }: Chunk): boolean {
+  return length < LARGE_WRITE;
+}
+
 function asWriteError(error: unknown): unknown {
   const { errno, syscall } = error as Partial<CodedError>;
   return errno !== undefined && syscall !== undefined && syscall !== 'write' ? systemError(errno, 'write') : error;
@@ -152,7 +156,7 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
   private tryWrite(chunk: Chunk): boolean {
     const { writer, sender, state, settings } = this.channel;
     const ready = state.acceptsWrites && settings.autoFlush && !sender.blocked && !writer.isLent;
-    if (!ready || chunk.length >= LARGE_WRITE || sender.deadline !== undefined) return false;
+    if (!ready || sender.deadline !== undefined) return false;
     if (chunk.length > 0 && !writer.tryToBuffer(chunk)) return false;
     if (!this.holdsProcess) this.sendBeforeExit();
     return true;
@@ -161,13 +165,14 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
   /** Returns true if the chunks have been taken. Otherwise `done` is called, and they must not change until then. */
   write(chunks: Chunk[], done: Callback): boolean {
     let taken = 0;
-    if (chunks.every(({ length }) => length < LARGE_WRITE)) {
-      while (taken < chunks.length && this.tryWrite(chunks[taken] as Chunk)) taken++;
-      if (taken === chunks.length) return true;
-    }
+    if (chunks.every(isSmall)) while (taken < chunks.length && this.tryWrite(chunks[taken] as Chunk)) taken++;
+    return taken === chunks.length || this.send(taken === 0 ? chunks : chunks.slice(taken), done);
+  }
+
+  private send(chunks: Chunk[], done: Callback): boolean {
     const { writer, sender } = this.channel;
     const sending = this.inTurn(() => {
-      void writer.write(chunks.slice(taken));
+      void writer.write(chunks);
       sender.drain();
       return sender.idle && writer.isFlushed && !this.channel.state.halted ? RESOLVED : writer.whenSent(true);
     });
