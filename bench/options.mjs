@@ -11,7 +11,7 @@ export const help = `Usage: npm run bench -- [options] [WORKLOAD...]
 Runs bufduplex and its peers in turn under the same load, and prints the medians as a Markdown table.
 Progress goes to stderr. Needs Linux, cc, and two cores: one for the server and one for the load.
 
-Workloads (all by default, about 15 minutes):
+Workloads (all by default, about 5 minutes a round):
 ${workloadList.join('\n')}
 
 Options:
@@ -22,7 +22,7 @@ Options:
   --conns N,M       other connection counts
   --bytes N,M       other message sizes
   --save FILE       keep every round's figure as JSON
-  --from FILE       report a saved run, and measure nothing
+  --from FILE       report a saved run, and measure nothing; if repeated, ranges are over the runs
   --update-docs     rewrite the marked table in docs/performance.md, and draw docs/performance.svg
   --node-arg=ARG    give ARG to the node that runs bufduplex, as in --node-arg=--cpu-prof; may be repeated
   --perf DIR        record each server with perf, into DIR/WORKLOAD-PEER.data
@@ -65,7 +65,7 @@ export function parseOptions(args) {
       conns: text,
       bytes: text,
       save: text,
-      from: text,
+      from: { ...text, multiple: true },
       'update-docs': flag,
       'node-arg': { ...text, multiple: true },
       perf: text,

@@ -4,14 +4,17 @@ import { constants } from 'node:os';
 import { findPlaceInDocs, updateDocs } from './docs.mjs';
 import { help, parseOptions } from './options.mjs';
 import { runRounds } from './rounds.mjs';
+import { combine } from './statistics.mjs';
 import { toMarkdown } from './tables.mjs';
+
+const readRun = (file) => JSON.parse(readFileSync(file, 'utf8'));
 
 async function main(options) {
   if (options.help) return console.log(help);
   // Better to refuse now than after minutes of measuring.
   if (options.updateDocs && !options.from) findPlaceInDocs(options);
 
-  const run = options.from ? JSON.parse(readFileSync(options.from, 'utf8')) : await runRounds(options);
+  const run = options.from ? combine(options.from.map(readRun)) : await runRounds(options);
   const markdown = await toMarkdown(run);
   process.stdout.write(`\n${markdown}`);
   if (options.save) writeFileSync(options.save, `${JSON.stringify(run, null, 2)}\n`);

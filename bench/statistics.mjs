@@ -21,3 +21,20 @@ export function ratioTo(peer, cell) {
   const ratios = ratiosTo(peer, cell);
   return ratios && median(ratios);
 }
+
+/** Several runs of one plan as one. Each cell has the rounds of them all, and in `runs` its part of each. */
+export function combine(runs) {
+  const [first] = runs;
+  if (runs.length === 1) return first;
+  const planOf = ({ rounds, seconds, machine, cells }) =>
+    JSON.stringify([rounds, seconds, machine, cells.map(({ load, figures }) => [load, Object.keys(figures)])]);
+  if (runs.some((run) => planOf(run) !== planOf(first))) {
+    throw new Error('these runs differ in their machine, their options or what failed, so they cannot be combined');
+  }
+  const cells = first.cells.map((cell, index) => {
+    const parts = runs.map((run) => run.cells[index]);
+    const figures = Object.keys(cell.figures).map((name) => [name, parts.flatMap((part) => part.figures[name])]);
+    return { ...cell, figures: Object.fromEntries(figures), runs: parts };
+  });
+  return { ...first, runs: runs.length, cells, failures: runs.flatMap((run) => run.failures) };
+}

@@ -20,8 +20,9 @@ function figureOf({ workload, figures }, contender) {
 function comparisonOf(cell, peer) {
   const ratios = ratiosTo(peer, cell);
   if (!ratios) return ['', ''];
-  const range = `${Math.min(...ratios).toFixed(2)} to ${Math.max(...ratios).toFixed(2)}`;
-  return [formatRatio(median(ratios)), ratios.length > 1 ? range : ''];
+  const parts = cell.runs?.map((run) => ratioTo(peer, run)) ?? ratios;
+  const range = `${Math.min(...parts).toFixed(2)} to ${Math.max(...parts).toFixed(2)}`;
+  return [formatRatio(median(ratios)), parts.length > 1 ? range : ''];
 }
 
 /** One row for each peer that ran. */
@@ -42,10 +43,11 @@ function rowsOf(cell) {
   ]);
 }
 
-function resultBlocks({ cells }) {
+function resultBlocks({ cells, runs }) {
   return [
     table(['Workload', 'Measure', 'bufduplex', 'Peer', "Peer's figure", 'Ratio', 'Its range'], cells.flatMap(rowsOf)),
-    "The ratio is bufduplex's figure over the peer's in the same round, and ± is half the range of the rounds.",
+    "The ratio is bufduplex's figure over the peer's in the same round, and ± is half the range of the rounds." +
+      (runs ? "\nThe ratio's range is that of the runs' own medians." : ''),
   ];
 }
 
@@ -91,7 +93,7 @@ export function toMarkdown(run) {
   const rounds = run.rounds === 1 ? 'One round' : `Medians of ${run.rounds} paired rounds`;
   const blocks = [
     ...(run.sweep ? sweepBlocks(run) : resultBlocks(run)),
-    `${rounds} of ${run.seconds} s, on ${run.machine}.`,
+    `${rounds} of ${run.seconds} s${run.runs ? ` in each of ${run.runs} separate runs` : ''}, on ${run.machine}.`,
     ...run.failures.map((failure) => `Failed: ${failure}`),
   ];
   return format(blocks.join('\n\n'), { parser: 'markdown' });
