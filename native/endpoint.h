@@ -55,7 +55,7 @@ struct Endpoint {
   bool has_failed() { return (tls ? take_error() : fail(take_error())) != 0; }
 
   // Asking is a system call, and only another holder of the descriptor can have changed its mode.
-  [[nodiscard]] bool would_block() const { return shared && sys::would_block(fd()); }
+  [[nodiscard]] bool is_blocking() const { return shared && sys::is_blocking(fd()); }
 
   // What the session holds, and no readiness of the socket tells of.
   [[nodiscard]] bool holds_input() const { return tls && tls->holds_input(); }

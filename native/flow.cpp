@@ -60,7 +60,7 @@ void Flow::read(size_t most) {
 // can tell that the input has ended.
 bool Flow::fill_pipe(size_t most) {
   if (source_.tls || sink_.tls) return false;
-  if (source_.would_block() || sink_.would_block()) return false;
+  if (source_.is_blocking() || sink_.is_blocking()) return false;
   pipe_ = pools_.pipes.borrow();
   if (!pipe_) return false;
   const ssize_t count = platform::splice_in(source_.fd(), pipe_->write_end.get(), most);
@@ -107,7 +107,7 @@ void Flow::drain() {
 }
 
 ssize_t Flow::drain_pipe() {
-  if (sink_.would_block()) return -EINVAL;
+  if (sink_.is_blocking()) return -EINVAL;
   const ssize_t count = platform::splice_out(pipe_->read_end.get(), sink_.fd(), pipe_->size);
   if (count < 0) return count;
   sent_ += static_cast<size_t>(count);

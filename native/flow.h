@@ -18,7 +18,7 @@ struct Pools {
   static constexpr size_t kMaxPipes = (size_t{4} << 20U) / Pipe::kCapacity;
 
   BlockPool blocks;
-  Pool<Pipe> pipes{kMaxPipes, kMaxPipes};
+  Pool<Pipe> pipes{kMaxPipes};
 };
 
 struct FlowLimits {

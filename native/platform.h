@@ -46,7 +46,7 @@ int user_timeout_option();
 
 // Read end, then write end. Fails with ENOSYS where there is no splice, and if the kernel refuses the capacity.
 std::array<Descriptor, 2> open_splice_pipe(size_t capacity);
-// Both block unless the socket has O_NONBLOCK: see Endpoint::would_block().
+// Both block unless the socket has O_NONBLOCK: see Endpoint::is_blocking().
 ssize_t splice_in(int socket, int pipe, size_t limit);
 ssize_t splice_out(int pipe, int socket, size_t count);
 // Blocks as they do, and fails with ENOSYS off Linux. It leaves the file's position alone.

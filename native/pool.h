@@ -7,7 +7,7 @@
 
 namespace bufduplex {
 
-// Lends out items made by `Item::create()`, the most recently used first, and keeps a few spare.
+// Lends out items made by `Item::create()`, the most recently used first, and keeps those that come back.
 // An item that is not `empty()` when it comes back is destroyed, so no borrower meets another's bytes.
 // The pool outlives its loans.
 template <typename Item>
@@ -20,7 +20,7 @@ class Pool {
  public:
   using Loan = std::unique_ptr<Item, GiveBack>;
 
-  Pool(size_t max_lent, size_t max_spare) : max_lent_(max_lent), max_spare_(max_spare) {}
+  explicit Pool(size_t max_lent) : max_lent_(max_lent) {}
   Pool(const Pool&) = delete;
   Pool& operator=(const Pool&) = delete;
   ~Pool() = default;
@@ -52,12 +52,11 @@ class Pool {
  private:
   void take_back(std::unique_ptr<Item> item) {
     --lent_;
-    if (item->empty() && spare_.size() < max_spare_) spare_.push(std::move(item));
+    if (item->empty()) spare_.push(std::move(item));
   }
 
   SpareList<Item> spare_;
   size_t max_lent_;
-  size_t max_spare_;
   size_t lent_ = 0;
   bool refused_ = false;
 };

@@ -15,7 +15,7 @@ namespace bufduplex {
 // Returns a count, -EAGAIN or the connection's error. 0 leaves the bytes to be read and written, which also tells what
 // is wrong with the file, if anything is.
 inline ssize_t send_file(Endpoint& sink, int file, off_t offset, size_t count) {
-  if (sink.tls || sink.would_block()) return 0;
+  if (sink.tls || sink.is_blocking()) return 0;
   const ssize_t sent = platform::send_file(file, offset, sink.fd(), count);
   if (sent == -ENOSYS) return 0;
   if (sent == static_cast<ssize_t>(count) || sent == -EAGAIN) return sent;

@@ -180,7 +180,7 @@ int take_error(int fd) {
   return error > 0 ? -error : error;
 }
 
-bool would_block(int fd) { return (::fcntl(fd, F_GETFL) & O_NONBLOCK) == 0; }
+bool is_blocking(int fd) { return (::fcntl(fd, F_GETFL) & O_NONBLOCK) == 0; }
 
 ssize_t receive(int fd, std::span<std::byte> target) {
   return result_of([&] { return ::recv(fd, target.data(), target.size(), MSG_DONTWAIT); });

@@ -12,7 +12,7 @@
 // The socket calls that are the same on every platform. None blocks; failures are negated errnos.
 namespace bufduplex::sys {
 
-// The numbers are shared with lib/addon/addon.ts.
+// The numbers are shared with lib/addon/options.ts.
 enum class Option : int { kNoDelay, kKeepAliveSeconds, kUserTimeout, kReceiveBufferSize, kSendBufferSize };
 
 Descriptor bind(const Address& address, bool reuse_port, bool ipv6_only);
@@ -36,7 +36,7 @@ int take_error(int fd);
 
 // Whether another holder of the socket, such as a child process, has cleared O_NONBLOCK. A call that takes no
 // MSG_DONTWAIT must not be made then.
-bool would_block(int fd);
+bool is_blocking(int fd);
 
 ssize_t receive(int fd, std::span<std::byte> target);
 ssize_t receive(int fd, std::span<iovec> targets);

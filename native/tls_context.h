@@ -26,7 +26,7 @@ class TlsContext {
     std::string id;
   };
 
-  // The numbers are shared with lib/tls/native-context.ts.
+  // The numbers are shared with lib/tls/credentials.ts.
   enum class Part : int { kAuthorities, kCertificate, kKey, kCrl, kPfx };
 
   static std::unique_ptr<TlsContext> create(const Settings& settings);

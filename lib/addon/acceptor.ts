@@ -1,6 +1,6 @@
 import { constants } from 'node:os';
 
-import type { Acceptor, AcceptorOptions, TcpOptions } from '../drivers/socket-driver';
+import { DEFAULT_BACKLOG, type Acceptor, type AcceptorOptions, type TcpOptions } from '../drivers/socket-driver';
 import { ignore, systemError, type Address } from '../errors';
 import { clearTimeout, setTimeout } from '../time/timers';
 import { EAGAIN, READABLE } from './addon';
@@ -59,7 +59,7 @@ export class NativeAcceptor extends Descriptor implements Acceptor {
   }
 
   static listen(at: Address, options: AcceptorOptions): NativeAcceptor {
-    const { backlog = 4096, reusePort = false, ipv6Only = false } = options;
+    const { backlog = DEFAULT_BACKLOG, reusePort = false, ipv6Only = false } = options;
     const shared = reusePort && at.path === undefined;
     const fd = addon().listen(...nameAndPort(at), backlog, shared, ipv6Only, fileOf(at));
     return new NativeAcceptor(checked(fd, 'listen', at), at, options);

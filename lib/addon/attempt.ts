@@ -1,6 +1,6 @@
 import { constants } from 'node:os';
 
-import type { AttemptObserver, AttemptOptions } from '../drivers/socket-driver';
+import { BACKLOG_RETRY, type AttemptObserver, type AttemptOptions } from '../drivers/socket-driver';
 import { systemError, type Address } from '../errors';
 import { clearTimeout, setTimeout } from '../time/timers';
 import { EAGAIN, HANG_UP, WRITABLE } from './addon';
@@ -9,8 +9,6 @@ import { addon, Descriptor } from './descriptor';
 import { NativeDriver } from './native-driver';
 import { applyTcpOptions } from './options';
 
-/** Nothing tells when a Unix listener's full backlog has room again. */
-const BACKLOG_RETRY = 10;
 /** XNU refuses when the backlog is full just as when nobody listens, so there a refusal counts only if it lasts. */
 const XNU_REFUSALS = 25;
 

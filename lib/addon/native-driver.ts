@@ -5,6 +5,7 @@ import type { Pool } from '../bytes/pool';
 import type { Ring } from '../bytes/ring';
 import { attempt, RESOLVED } from '../cancel';
 import { WOULD_BLOCK, type Driver, type DriverClient, type Flow, type FlowObserver } from '../drivers/driver';
+import { untilDelivered, untilSafeToClose, type Lingering } from '../drivers/linger';
 import type { SocketDriver, SocketOption } from '../drivers/socket-driver';
 import { closedError, codedError, codeOf, isGivingUp, systemError, type Address, type CodedError } from '../errors';
 import { sizeOf } from '../transport/arguments';
@@ -14,7 +15,6 @@ import { blockOf, type Batch } from './batch';
 import { addon, checked, Descriptor, type Receiver } from './descriptor';
 import { NativeFlow, type FlowEnd } from './flow';
 import { SocketInput, type InputOwner } from './input';
-import { untilDelivered, untilSafeToClose, type Lingering } from './linger';
 import { setOption } from './options';
 import { sendAtTurnEnd, type Sending } from './outbox';
 import { Pause } from './pause';
@@ -40,13 +40,13 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
   private twin: NativeDriver | undefined;
   private paused: Pause | undefined;
 
-  /** An address may be the addon's text for it. An `adopted` socket had an owner before, who may have written to it. */
+  /** An address may be the addon's text for it. `sentUncounted`: an earlier owner may have written to it. */
   constructor(
     fd: number,
     readonly kind: 'tcp' | 'unix',
     private local: Address | string,
     private remote: Address | string,
-    private adopted: boolean = false,
+    private sentUncounted: boolean = false,
   ) {
     super(fd);
   }
@@ -125,7 +125,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
   }
 
   get mayHaveSent(): boolean {
-    return this.sent > 0 || this.adopted;
+    return this.sent > 0 || this.sentUncounted;
   }
 
   get refusal(): unknown {
@@ -147,8 +147,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
 
   setTls(tls: SocketTls | undefined): void {
     this.tls = tls;
-    // A handshake writes bytes that are not counted here.
-    this.adopted = true;
+    this.sentUncounted = true;
   }
 
   markShared(): void {

@@ -1,4 +1,4 @@
-import type { SocketOption, TcpOptions } from '../drivers/socket-driver';
+import { DEFAULT_KEEP_ALIVE, type SocketOption, type TcpOptions } from '../drivers/socket-driver';
 import { addon } from './descriptor';
 
 /** As in native/sys.h. */
@@ -16,7 +16,7 @@ export function setOption(fd: number, option: SocketOption, value: number): numb
 }
 
 /** These fail only on a socket that has failed, which its next call reports. */
-export function applyTcpOptions(fd: number, { noDelay = true, keepAlive = 60_000 }: TcpOptions): void {
+export function applyTcpOptions(fd: number, { noDelay = true, keepAlive = DEFAULT_KEEP_ALIVE }: TcpOptions): void {
   setOption(fd, 'noDelay', Number(noDelay));
   setOption(fd, 'keepAlive', keepAlive);
 }

@@ -1,8 +1,7 @@
 import type { WaitOptions } from '../cancel';
 import { codedError } from '../errors';
-import { BufDuplexer, type OwnedReadHalf, type OwnedWriteHalf } from '../handles/duplexer';
+import { checkDuplexer, type BufDuplexer, type OwnedReadHalf, type OwnedWriteHalf } from '../handles/duplexer';
 import type { Transport } from '../transport/transport';
-import { mustBe } from '../validate';
 import { checkCodec, type Codec, type Encoder } from './codec';
 import { receive, receiveAll, send } from './frames';
 import { Layer } from './layer';
@@ -121,7 +120,7 @@ export function framed<In, Out, Inner extends Transport>(
   conn: BufDuplexer<Inner>,
   codec: Codec<In, Out>,
 ): Framed<In, Out, Inner> {
-  if (!(conn instanceof BufDuplexer)) throw mustBe('The connection', 'a BufDuplexer', conn);
+  checkDuplexer(conn);
   checkCodec(codec, 'The codec');
   return new Framed(conn, codec);
 }

@@ -1,6 +1,13 @@
 import type { Address, CodedError } from '../errors';
 import type { Driver, DriverClient } from './driver';
 
+export const DEFAULT_KEEP_ALIVE = 60_000;
+/** Linux takes no more. */
+export const MAX_KEEP_ALIVE = 32_767_000;
+export const DEFAULT_BACKLOG = 4096;
+/** Nothing tells when a Unix listener's full backlog has room again, so a connect is tried after this long. */
+export const BACKLOG_RETRY = 10;
+
 /** Options that a TCP socket has from the start. */
 export interface TcpOptions {
   noDelay?: boolean | undefined;

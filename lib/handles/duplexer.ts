@@ -4,7 +4,7 @@ import { duplexerRules, settingsFrom, type DuplexerOptions, type Settings } from
 import { driverOf } from '../drivers/transport-driver';
 import { codedError } from '../errors';
 import { checkTransport, type Transport } from '../transport/transport';
-import { checkOptions } from '../validate';
+import { checkOptions, mustBe } from '../validate';
 import { lendReader, lendWriter, type LeasedReader, type LeasedWriter, type LendOptions } from './loans';
 import { Reading } from './reading';
 import { intoInner, intoParts, type Parts, type Unwrapped } from './unwrap';
@@ -67,6 +67,11 @@ export class BufDuplexer<Inner extends Transport = Transport> extends Reading<In
 
 for (const [name, member] of Object.entries(Object.getOwnPropertyDescriptors(Writing.prototype))) {
   if (name !== 'constructor') Object.defineProperty(BufDuplexer.prototype, name, member);
+}
+
+/** @internal */
+export function checkDuplexer(conn: unknown, name: string = 'The connection'): void {
+  if (!(conn instanceof BufDuplexer)) throw mustBe(name, 'a BufDuplexer', conn);
 }
 
 /** The reading half of a split connection. Closing it releases the whole connection. */

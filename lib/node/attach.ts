@@ -1,19 +1,14 @@
 import type { Server as NetServer } from 'node:net';
 
-import { codedError } from '../errors';
 import { closeRules, serve, type ServeOptions, type Server } from '../socket/server';
 import { nextTick } from '../time/callbacks';
 import { checkOptions } from '../validate';
 import { fillAddressInfo } from './addresses';
 import { followHandle, isBunServer } from './bun-server';
-import { checkServer, Feed, type ListeningHandle, type NodeServer } from './feed';
+import { checkIdle, checkServer, Feed, type ListeningHandle, type NodeServer } from './feed';
 
 /** Options of `attach`: the same as those of `serve`. */
 export type AttachOptions = ServeOptions;
-
-function checkIdle(server: NetServer): void {
-  if (server.listening) throw codedError('ERR_SERVER_ALREADY_LISTEN', 'The server is listening already');
-}
 
 /** Makes `server` listen on `ours`, and closing either close both. */
 function join(server: NodeServer, ours: Server, feed: Feed): void {

@@ -3,7 +3,7 @@ import { Server as NetServer, type BlockList } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { Server as TlsServer } from 'node:tls';
 
-import { ignore, typeError } from '../errors';
+import { codedError, ignore, typeError } from '../errors';
 import { ShortLivedSet } from '../short-lived-set';
 import { KEPT, type Handler, type ServeOptions, type Server } from '../socket/server';
 import type { Connection, Socket } from '../socket/socket';
@@ -48,6 +48,10 @@ export function checkServer(server: NetServer): asserts server is NodeServer {
   if (!(server instanceof NetServer || isBunServer(server))) {
     throw mustBe('The server', 'a net.Server, as from http.createServer(app)', server);
   }
+}
+
+export function checkIdle(server: NetServer): void {
+  if (server.listening) throw codedError('ERR_SERVER_ALREADY_LISTEN', 'The server is listening already');
 }
 
 /** Throws if the server has TLS of its own. */

@@ -8,7 +8,7 @@ import { listenRules } from '../socket/bind';
 import { connectionRules, type ConnectionOptions } from '../socket/options';
 import { Server, type ServeOptions } from '../socket/server';
 import { checkOptions, ofType, type Rules } from '../validate';
-import { checkServer, Feed, withTlsFor, type ListeningHandle, type NodeServer } from './feed';
+import { checkIdle, checkServer, Feed, withTlsFor, type ListeningHandle, type NodeServer } from './feed';
 import { NodeAcceptor, type AcceptedHandle } from './node-acceptor';
 
 /** Options of `overrideListen`. Where to listen is for `listen()` to say. */
@@ -121,7 +121,7 @@ function setUpOnOurs(server: NodeServer, setUp: SetUp, args: unknown[], plan: Pl
 export function overrideListen<Target extends NetServer>(server: Target, options?: OverrideListenOptions): Target {
   checkServer(server);
   checkOptions(options, overrideRules);
-  if (server.listening) throw codedError('ERR_SERVER_ALREADY_LISTEN', 'The server is listening already');
+  checkIdle(server);
   const own = withTlsFor(server, { ...options });
   const plan = { options: own, admission: Admission.for(own) };
   if (selectBackend().name === 'node') {

@@ -4,11 +4,10 @@ import type { PeerCertificate } from 'node:tls';
 
 import { EMPTY } from '../bytes/ring';
 import { codedError, ignore } from '../errors';
-import type { BufDuplexer } from '../handles/duplexer';
+import { checkDuplexer, type BufDuplexer } from '../handles/duplexer';
 import { nextTick, queueCallback } from '../time/callbacks';
 import { clearTimeout } from '../time/timers';
 import { checkOptions, integer, ofType, type Rules } from '../validate';
-import { checkDuplexer } from './arguments';
 import { dial, parseConnectArguments, type ConnectArguments, type StreamConnectOptions } from './dial';
 import type { Callback } from './pending-writes';
 import { sessionFactsOf } from './session-facts';

@@ -3,6 +3,7 @@ import type { AsyncResource } from 'node:async_hooks';
 import { attempt, RESOLVED } from '../cancel';
 import type { Channel, ReleaseObserver } from '../core/channel';
 import { WAIT, type Reader } from '../core/reader';
+import { DEFAULT_KEEP_ALIVE, MAX_KEEP_ALIVE } from '../drivers/socket-driver';
 import { codeOf, ignore, systemError, type CodedError } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
 import { socketUnder } from '../socket/secure';
@@ -39,8 +40,6 @@ const LARGE_WRITE = 16 << 10;
 const CLOSE_EVENT_DELAY = 500;
 /** How long a peer that goes on sending gets to read what it has acknowledged, before a reset may make it drop that. */
 const READING_TIME = 200;
-const DEFAULT_KEEP_ALIVE = 60_000;
-const MAX_KEEP_ALIVE = 32_767_000;
 /** Node learns of these only by reading or writing. */
 const PEER_GONE = new Set<unknown>(['ECONNRESET', 'EPIPE', 'ENOTCONN']);
 

@@ -4,7 +4,7 @@ import { connect, createSecureContext, TLSSocket, type SecureContext } from 'nod
 
 import { duplexerRules } from '../core/settings';
 import { codeOf, typeError } from '../errors';
-import { BufDuplexer } from '../handles/duplexer';
+import { BufDuplexer, checkDuplexer } from '../handles/duplexer';
 import { hostOf, socketUnder, stack } from '../socket/secure';
 import { blamePeer, noCertificateError } from '../tls/errors';
 import { superviseHandshake } from '../tls/handshake';
@@ -12,7 +12,6 @@ import { NodeTlsDriver } from '../tls/node-driver';
 import { clientFault } from '../tls/node-session';
 import { HANDSHAKE_TIMEOUT, namesFor } from '../tls/policy';
 import { checkOptions, defined, pick } from '../validate';
-import { checkDuplexer } from './arguments';
 import { startTlsRules, type StartTlsOptions } from './tls-options';
 import { TlsTransport } from './tls-transport';
 

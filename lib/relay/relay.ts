@@ -1,8 +1,8 @@
 import { onAbort, signalOf, waitRules, type WaitOptions } from '../cancel';
 import type { Channel } from '../core/channel';
 import { typeError } from '../errors';
-import { BufDuplexer } from '../handles/duplexer';
-import { checkOptions, duration, mustBe, type Rule, type Rules } from '../validate';
+import { BufDuplexer, checkDuplexer } from '../handles/duplexer';
+import { checkOptions, duration, type Rule, type Rules } from '../validate';
 import { Direction } from './direction';
 import { checkRate, RateLimit } from './rate-limit';
 import { Throttle } from './throttle';
@@ -75,7 +75,7 @@ function partnerOf({ driver }: Channel, [aToB, bToA]: Throttles): { readonly pro
 
 function takeOver(a: BufDuplexer, b: BufDuplexer, throttles: Throttles, options: RelayOptions | undefined): void {
   for (const conn of [a, b]) {
-    if (!(conn instanceof BufDuplexer)) throw mustBe('Each side of a relay', 'a BufDuplexer', conn);
+    checkDuplexer(conn, 'Each side of a relay');
     conn.usable().checkUnshared();
   }
   if (a === b) throw typeError('A relay needs two different connections');

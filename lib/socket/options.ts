@@ -1,4 +1,5 @@
 import { duplexerRules, type DuplexerOptions } from '../core/settings';
+import { MAX_KEEP_ALIVE } from '../drivers/socket-driver';
 import { rangeError, typeError, type Address } from '../errors';
 import { checkInteger, integer, mustBe, ofType, type Rule, type Rules } from '../validate';
 
@@ -30,8 +31,7 @@ const checkPort: Rule = (value, name) => {
   checkInteger(typeof value === 'string' ? Number(value) : value, name, 0, 65_535);
 };
 
-/** Linux takes no more. */
-export const checkKeepAlive: Rule = integer(0, 32_767_000);
+export const checkKeepAlive: Rule = integer(0, MAX_KEEP_ALIVE);
 
 export const connectionRules: Rules<ConnectionOptions> = {
   ...duplexerRules,

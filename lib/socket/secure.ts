@@ -1,7 +1,7 @@
 import { waitRules, type WaitOptions } from '../cancel';
 import type { Channel } from '../core/channel';
 import { closedError } from '../errors';
-import { BufDuplexer } from '../handles/duplexer';
+import { BufDuplexer, checkDuplexer } from '../handles/duplexer';
 import { superviseHandshake } from '../tls/handshake';
 import { NativeSession } from '../tls/native-session';
 import { NodeTlsDriver } from '../tls/node-driver';
@@ -9,7 +9,7 @@ import { acceptPeer, openTlsSocket } from '../tls/node-session';
 import { TlsPolicy, tlsRules, type TlsOptions } from '../tls/policy';
 import { Verifier } from '../tls/verifier';
 import type { Transport } from '../transport/transport';
-import { checkOptions, mustBe, ofType, type Rules } from '../validate';
+import { checkOptions, ofType, type Rules } from '../validate';
 import { Socket } from './socket';
 import { TlsSocket, type TlsConnection } from './tls-socket';
 
@@ -95,7 +95,7 @@ export function secureWith(conn: BufDuplexer, policy: TlsPolicy, signal?: AbortS
  * options leave it as it was, and so does `ERR_BUSY` while a read waits or a loan is out.
  */
 export async function secure(conn: BufDuplexer, options: SecureOptions = {}): Promise<TlsConnection> {
-  if (!(conn instanceof BufDuplexer)) throw mustBe('The connection', 'a BufDuplexer', conn);
+  checkDuplexer(conn);
   checkOptions(options, secureRules);
   return secureWith(conn, new TlsPolicy(options, options.isServer === true, hostOf(conn)), options.signal);
 }

@@ -19,10 +19,6 @@ export function afterPoll(): Promise<void> {
   return nextTurn().then(nextTurn);
 }
 
-export function sleep(delay: number): Promise<void> {
-  return new Promise((resolve) => setTimeout(resolve, delay));
-}
-
 /**
  * A limit on a wait for I/O. Timers run before polling, so after the event loop was blocked a plain timer would fail
  * what has succeeded meanwhile. This one lets that I/O in first. `onExpiry` must not throw.

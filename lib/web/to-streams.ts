@@ -2,8 +2,7 @@ import { ReadableStream, WritableStream } from 'node:stream/web';
 
 import { onAbort } from '../cancel';
 import { closedError } from '../errors';
-import { BufDuplexer } from '../handles/duplexer';
-import { mustBe } from '../validate';
+import { checkDuplexer, type BufDuplexer } from '../handles/duplexer';
 import type { WebStreams } from './from-streams';
 
 /**
@@ -12,7 +11,7 @@ import type { WebStreams } from './from-streams';
  * the writable, or cancelling the readable with a reason, aborts it.
  */
 export function toWebStreams(conn: BufDuplexer): WebStreams {
-  if (!(conn instanceof BufDuplexer)) throw mustBe('The connection', 'a BufDuplexer', conn);
+  checkDuplexer(conn);
   let openDirections = 2;
   async function finish(direction: 'read' | 'write'): Promise<void> {
     await conn.shutdown(direction);

@@ -26,7 +26,7 @@ class PoolTest : public testing::Test {
     for (auto& loan : loans) loan = pool.borrow();
   }
 
-  Pool<Item> pool{4, 3};
+  Pool<Item> pool{4};
 };
 
 TEST_F(PoolTest, LendsTheMostRecentlyUsedItem) {
@@ -49,10 +49,10 @@ TEST_F(PoolTest, LendsNoMoreThanItsLimit) {
 }
 
 TEST_F(PoolTest, KeepsNoMoreSpareThanItsLimit) {
-  borrow_and_return(4);
+  borrow_and_return(6);
   EXPECT_EQ(pool.lent(), 0U);
-  EXPECT_EQ(pool.spare(), 3U);
-  EXPECT_EQ(Item::alive, 3);
+  EXPECT_EQ(pool.spare(), 4U);
+  EXPECT_EQ(Item::alive, 4);
 }
 
 TEST_F(PoolTest, DestroysAnItemThatComesBackWithBytes) {

@@ -1,13 +1,11 @@
 import { once } from 'node:events';
 import { Server as NetServer, type AddressInfo, type Socket as NetSocket } from 'node:net';
 
-import type { Acceptor, AcceptorOptions } from '../../drivers/socket-driver';
+import { DEFAULT_BACKLOG, type Acceptor, type AcceptorOptions } from '../../drivers/socket-driver';
 import { ignore, type Address } from '../../errors';
 import { forNode, localAddressOf, remoteAddressOf } from './addresses';
 import { NetDriver } from './driver';
 import { checkPath, checkReusePort } from './limits';
-
-const DEFAULT_BACKLOG = 4096;
 
 export const openAcceptors: Set<NetAcceptor> = new Set();
 

@@ -1,6 +1,6 @@
 import { Socket as NetSocket } from 'node:net';
 
-import type { AttemptObserver, AttemptOptions } from '../../drivers/socket-driver';
+import { BACKLOG_RETRY, type AttemptObserver, type AttemptOptions } from '../../drivers/socket-driver';
 import type { Address, CodedError } from '../../errors';
 import { clearTimeout, setTimeout } from '../../time/timers';
 import { endTurn } from '../../time/turn';
@@ -10,9 +10,6 @@ import { forNode, localAddressOf } from './addresses';
 import { NetDriver, openDrivers } from './driver';
 import { checkPath, unsupported } from './limits';
 import { PairedStream } from './pair';
-
-/** Nothing tells when a Unix listener's full backlog has room again. */
-const BACKLOG_RETRY = 10;
 
 const connecting = new Set<NetSocket>();
 

@@ -1,12 +1,12 @@
 import { Socket as NetSocket } from 'node:net';
 
-import { untilDelivered, untilSafeToClose, type Lingering } from '../../addon/linger';
+import { untilDelivered, untilSafeToClose, type Lingering } from '../../drivers/linger';
 import type { Payload } from '../../bytes/payload';
 import { heapPool, type Pool } from '../../bytes/pool';
 import type { Ring } from '../../bytes/ring';
 import { RESOLVED } from '../../cancel';
 import { WOULD_BLOCK, type DriverClient } from '../../drivers/driver';
-import type { SocketDriver, SocketOption, TcpOptions } from '../../drivers/socket-driver';
+import { DEFAULT_KEEP_ALIVE, type SocketDriver, type SocketOption, type TcpOptions } from '../../drivers/socket-driver';
 import { closedError, codedError, ignore, isGivingUp, systemError, type Address, type CodedError } from '../../errors';
 import { clearTimeout, setInterval, setTimeout } from '../../time/timers';
 import { atTurnEnd } from '../../time/turn';
@@ -50,7 +50,7 @@ export class NetDriver implements SocketDriver, Lingering {
     private readonly stream: NetSocket | PairedStream,
     readonly localAddress: Address,
     readonly remoteAddress: Address,
-    { noDelay = true, keepAlive = 60_000 }: TcpOptions = {},
+    { noDelay = true, keepAlive = DEFAULT_KEEP_ALIVE }: TcpOptions = {},
   ) {
     this.input = new NetInput(stream);
     openDrivers.add(this);

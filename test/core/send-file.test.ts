@@ -5,12 +5,12 @@ import { dirname } from 'node:path';
 import { pathToFileURL } from 'node:url';
 
 import { opened } from '../conformance/pairs';
+import { EVERY_KIND } from '../conformance/every-kind';
 import { cancellable, coded, expectBytes, noise } from '../conformance/support';
 import { LINUX_BUILD } from '../process/child';
 import { afterTest } from '../support/cleanup';
 import { scratchFile } from '../support/peers';
 import { failureOf, isPending, until } from '../support/wait';
-import { EVERY_KIND } from './kinds';
 
 /** More than any kind of connection buffers. */
 const DATA = noise(2 << 20);

@@ -1,7 +1,7 @@
 import { secure } from 'bufduplex';
 
-import { inMemory, KINDS, sockets } from '../conformance/pairs';
 import { makeCertificate } from '../support/certificate';
+import { inMemory, KINDS, sockets } from './pairs';
 
 const credentials = makeCertificate();
 

@@ -1,9 +1,9 @@
 import { RateLimit, relay } from 'bufduplex';
 
 import { chain } from '../conformance/pairs';
+import { EVERY_KIND } from '../conformance/every-kind';
 import { cancellable, coded, expectBytes, noise } from '../conformance/support';
 import { failureOf, isPending, until } from '../support/wait';
-import { EVERY_KIND } from './kinds';
 
 // A slow machine can only make a transfer later, so these tests bound a rate from above. The benchmark does the rest.
 const DATA = noise(100_000);
