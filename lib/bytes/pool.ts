@@ -79,7 +79,7 @@ export class Pool {
     }
     spare.push(block);
     this.spareBytes += size;
-    this.trimTimer ??= setInterval(() => this.trim(), TRIM_INTERVAL).unref();
+    this.trimTimer ??= setInterval(this.trim.bind(this), TRIM_INTERVAL).unref();
   }
 
   /** Leaves a block to the garbage collector, because someone may still be looking at it. */

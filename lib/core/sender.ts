@@ -77,7 +77,7 @@ export class Sender implements DriverWriter {
   onTurnEnd(): void {
     this.scheduled = false;
     this.burst = 0;
-    this.drain();
+    if (!this.idle || this.buffer.ring.length > 0) this.drain();
   }
 
   onWritable(): void {
