@@ -140,6 +140,11 @@ export class Reader implements DriverReader {
     this.reject = onError;
   }
 
+  /** Ends the read that waits, if it is the one that would call `onResult`. */
+  withdraw(onResult: ReadCallback<never>): void {
+    if (this.resolve === onResult) this.cancel(undefined);
+  }
+
   /** In its turn, keeps the lender from reading, and shows the loan only `length` bytes. */
   lend<Loan>(length: number | undefined, signal: AbortSignal | undefined, make: () => Loan): Promise<Loan> {
     const lock = (this.lock ??= new FifoLock(this.deadline));

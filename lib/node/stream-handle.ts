@@ -210,7 +210,7 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
     }
     const outputWasOpen = channel.state.acceptsWrites;
     this.setState('closing');
-    this.stopWaitingForInput();
+    this.channel.reader.withdraw(this.wake);
     channel.sender.drain();
     if (outputWasOpen && channel.sender.truncate()) this.pending?.cancelWrite();
     this.updateHold();
@@ -235,7 +235,7 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
   /** Gives the connection back, with no read under way. */
   detach(): BufDuplexer {
     this.setState('detached');
-    this.stopWaitingForInput();
+    this.channel.reader.withdraw(this.wake);
     this.conn.setRole('owner');
     return this.conn;
   }
@@ -284,10 +284,6 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
     const count = reader.start(available, undefined);
     if (count === WAIT) reader.callBack(this.wake, this.wake);
     return count;
-  }
-
-  private stopWaitingForInput(): void {
-    if (this.channel.reader.waiting) this.channel.reader.cancel(undefined);
   }
 
   private awaitInput(): void {

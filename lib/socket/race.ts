@@ -2,8 +2,8 @@ import { isIP, type LookupFunction } from 'node:net';
 
 import type { Backend } from '../backends/backend';
 import { onAbort, type WaitOptions } from '../cancel';
-import type { AttemptObserver, AttemptOptions, SocketDriver } from '../drivers/socket-driver';
-import { ignore, systemError, type Address, type CodedError } from '../errors';
+import type { AttemptOptions, SocketDriver } from '../drivers/socket-driver';
+import { systemError, type Address, type CodedError } from '../errors';
 import { clearTimeout, setTimeout, Timeout } from '../time/timers';
 import { addressesOf } from './lookup';
 
@@ -16,12 +16,6 @@ interface RaceOptions extends AttemptOptions, WaitOptions {
   connectTimeout?: number | undefined;
   lookup?: LookupFunction | undefined;
   [kAttempts]?: AttemptListener;
-}
-
-interface Attempt extends AttemptObserver {
-  readonly remote: Address;
-  error: CodedError | undefined;
-  cancel: () => void;
 }
 
 /** The head start of each address over the next (RFC 8305, section 5). */
@@ -43,7 +37,9 @@ function listing(main: CodedError, errors: CodedError[]): CodedError {
 
 class Race {
   private candidates: Address[] = [];
-  private readonly attempts: Attempt[] = [];
+  /** For each candidate that has been tried, what gives the attempt up, and how it failed if it has. */
+  private readonly cancels: (() => void)[] = [];
+  private readonly refusals: (CodedError | undefined)[] = [];
   private readonly limit: Timeout | undefined;
   private readonly stopListening: () => void;
   private headStart: NodeJS.Timeout | undefined;
@@ -63,7 +59,7 @@ class Race {
   }
 
   private get errors(): CodedError[] {
-    return this.attempts.map(({ remote, error }) => error ?? timedOut(remote));
+    return this.candidates.slice(0, this.cancels.length).map((remote, at) => this.refusals[at] ?? timedOut(remote));
   }
 
   /** Never rejects. */
@@ -82,30 +78,24 @@ class Race {
   }
 
   private startNext(): void {
-    const { attempts, candidates, options } = this;
-    const remote = candidates[attempts.length];
+    const { candidates, cancels, options } = this;
+    const index = cancels.length;
+    const remote = candidates[index];
     clearTimeout(this.headStart);
     if (this.over || remote === undefined) return;
-    const attempt: Attempt = {
-      remote,
-      error: undefined,
-      cancel: ignore,
-      onConnected: (driver) => {
-        this.finish();
-        this.resolve(driver);
-      },
-      onRefused: (error) => this.onRefused(attempt, error),
-    };
-    if (attempts.push(attempt) < candidates.length) this.headStart = setTimeout(() => this.startNext(), ATTEMPT_DELAY);
+    if (index + 1 < candidates.length) this.headStart = setTimeout(() => this.startNext(), ATTEMPT_DELAY);
     options[kAttempts]?.(remote);
-    attempt.cancel = this.backend.connect(remote, options, attempt);
-  }
-
-  private onRefused(attempt: Attempt, error: CodedError): void {
-    attempt.error = error;
-    this.options[kAttempts]?.(attempt.remote, error);
-    if (this.candidates.some((_remote, index) => this.attempts[index]?.error === undefined)) this.startNext();
-    else this.fail(listing(this.errors.find(({ code }) => !UNINFORMATIVE.has(code)) ?? error, this.errors));
+    const onConnected = (driver: SocketDriver): void => {
+      this.finish();
+      this.resolve(driver);
+    };
+    const onRefused = (error: CodedError): void => {
+      this.refusals[index] = error;
+      options[kAttempts]?.(remote, error);
+      if (candidates.some((_each, at) => this.refusals[at] === undefined)) this.startNext();
+      else this.fail(listing(this.errors.find(({ code }) => !UNINFORMATIVE.has(code)) ?? error, this.errors));
+    };
+    cancels.push(this.backend.connect(remote, options, { onConnected, onRefused }));
   }
 
   private fail(error: unknown): void {
@@ -118,7 +108,7 @@ class Race {
     this.stopListening();
     this.limit?.cancel();
     clearTimeout(this.headStart);
-    for (const { cancel } of this.attempts) cancel();
+    for (const cancel of this.cancels) cancel();
   }
 }
 

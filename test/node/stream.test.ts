@@ -313,6 +313,13 @@ test('loans that are out when a connection is wrapped go first', async () => {
   expect(await Promise.all([text(stream), text(peer)])).toEqual(['b', 'first,second']);
 });
 
+test("destroying a stream fails a loan's read as closing the connection does", async () => {
+  const [conn] = await withNodePeer();
+  const read = failureOf((await conn.lend()).read());
+  toNodeStream(conn).destroy();
+  expect(await read).toMatchObject({ code: 'ERR_CLOSED' });
+});
+
 test('the connection is moved, and bad arguments are refused by name', async () => {
   const [conn] = await connectedPair();
   expect(() => toNodeStream({})).toThrow('must be a BufDuplexer');
