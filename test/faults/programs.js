@@ -112,6 +112,8 @@ exports.relayWithoutRoom = async () => {
   const listening = await codeOf(listen({ port: 0 }));
   const full = await transfer();
   fillers.forEach((fd) => closeSync(fd));
+  // After a refusal the addon asks for no pipe until it has next trimmed its pools.
+  await until(() => stats().pooledBytes === 0);
   const withRoom = await transfer();
 
   await until(() => stats().pipes + stats().ringBytes === 0);
