@@ -306,10 +306,8 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
 
   close(): Promise<void> {
     this.stopFlows();
-    if (!this.input.ended || this.unacknowledged > 0) return untilSafeToClose(this).then(() => this.closeAtOnce());
-    // With both directions ended and all of the output acknowledged, there is nothing left to shut down.
-    if (this.outputEnded) this.release(false);
-    return this.closeAtOnce();
+    if (this.input.ended && this.unacknowledged === 0) return this.closeAtOnce();
+    return untilSafeToClose(this).then(() => this.closeAtOnce());
   }
 
   closeAtOnce(): Promise<void> {
