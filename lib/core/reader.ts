@@ -22,7 +22,7 @@ const isWait = (result: unknown): result is typeof WAIT => typeof result === 'sy
 export type Step<Argument, Result> = (reader: Reader, argument: Argument) => Result | typeof WAIT;
 
 /** The program's code may run only if `fromEventLoop`. Otherwise the call comes from inside one on the channel. */
-export type ReadCallback<Result> = (result: Result, fromEventLoop: boolean) => void;
+export type ReadCallback<Result, Argument> = (this: Argument, result: Result, fromEventLoop: boolean) => void;
 
 /** The most that one read takes in beyond the capacity. */
 const MAX_GROWTH = 1 << 20;
@@ -53,8 +53,8 @@ export class Reader implements DriverReader {
 
   private step: Step<never, unknown> | undefined;
   private argument: unknown;
-  private resolve: ReadCallback<never> = ignore;
-  private reject: (reason: unknown) => void = ignore;
+  private resolve: ReadCallback<never, never> = ignore;
+  private reject: (this: never, reason: unknown) => void = ignore;
   private signal: AbortSignal | undefined;
   private stopListening: () => void = ignore;
 
@@ -134,15 +134,18 @@ export class Reader implements DriverReader {
     return WAIT;
   }
 
-  /** One of the two is called, once. `onError` can come from inside any call on the channel. */
-  callBack<Result>(onResult: ReadCallback<Result>, onError: (reason: unknown) => void): void {
+  /** One of the two is called, once, on the step's argument. `onError` can come from inside any call on the channel. */
+  callBack<Result, Argument>(
+    onResult: ReadCallback<Result, Argument>,
+    onError: (this: Argument, reason: unknown) => void,
+  ): void {
     this.resolve = onResult;
     this.reject = onError;
   }
 
-  /** Ends the read that waits, if it is the one that would call `onResult`. */
-  withdraw(onResult: ReadCallback<never>): void {
-    if (this.resolve === onResult) this.cancel(undefined);
+  /** Ends the read that waits, if it was started with `argument`. */
+  withdraw(argument: object): void {
+    if (this.argument === argument) this.cancel(undefined);
   }
 
   /** In its turn, keeps the lender from reading, and shows the loan only `length` bytes. */
@@ -234,7 +237,7 @@ export class Reader implements DriverReader {
 
   /** Takes in what has arrived, for the waiting read or else ahead of the next. */
   resume(fromEventLoop: boolean = false): void {
-    const { step, resolve } = this;
+    const { step, argument, resolve } = this;
     if (step === undefined) {
       this.fillAhead();
       return;
@@ -243,7 +246,7 @@ export class Reader implements DriverReader {
     this.step = undefined;
     let result;
     try {
-      result = this.advance(step, this.argument as never);
+      result = this.advance(step, argument as never);
     } catch (error) {
       this.cancel(error);
       return;
@@ -253,7 +256,7 @@ export class Reader implements DriverReader {
       return;
     }
     this.stopWaiting();
-    resolve(result as never, fromEventLoop);
+    resolve.call(argument as never, result as never, fromEventLoop);
   }
 
   /** Takes input in until the next read, so that its end is found over any driver. */
@@ -359,7 +362,7 @@ export class Reader implements DriverReader {
 
   /** Fails the read that waits. */
   cancel(reason: unknown): void {
-    const { reject } = this;
+    const reject = this.reject.bind(this.argument as never);
     this.stopWaiting();
     const settling = this.readAhead > 0 || this.dropsInput ? undefined : this.channel.driver.cancelReceive();
     // The turn lets a pending read settle first, so that the caller finds none under way.

@@ -1,13 +1,13 @@
 import type { Server as NetServer } from 'node:net';
 
-import { closeRules, serve, type ServeOptions, type Server } from '../socket/server';
+import { closeRules, serve, serveRules, type ServeOptions, type Server } from '../socket/server';
 import { nextTick } from '../time/callbacks';
 import { checkOptions } from '../validate';
 import { fillAddressInfo } from './addresses';
 import { followHandle, isBunServer } from './bun-server';
 import { checkIdle, checkServer, Feed, type ListeningHandle, type NodeServer } from './feed';
 
-/** Options of `attach`: the same as those of `serve`. */
+/** Options of `attach`: those of `serve`, with a default `writerCapacity` of 128 KiB. */
 export type AttachOptions = ServeOptions;
 
 /** Makes `server` listen on `ours`, and closing either close both. */
@@ -54,7 +54,8 @@ function emitListening(server: NetServer): Promise<void> {
 export async function attach(server: NetServer, options: AttachOptions): Promise<Server> {
   checkServer(server);
   checkIdle(server);
-  const feed = new Feed(server, options);
+  checkOptions(options, serveRules);
+  const feed = new Feed(server, { ...options });
   const ours = await serve(feed.options, feed.handler);
   feed.start(ours);
   if (server.listening) await ours.close({ grace: 0 }).then(() => checkIdle(server));

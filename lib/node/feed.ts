@@ -39,6 +39,8 @@ export interface NodeServer extends NetServer, AcceptedOptions {
 }
 
 const RELEASE_POLL_INTERVAL = 100;
+/** A reply joins a batch only if it fits the ring, and Node's servers write theirs whole. */
+const WRITER_CAPACITY = 128 << 10;
 /** Before version 21, Node takes a `maxConnections` of 0 for no limit. */
 const ZERO_IS_A_LIMIT = parseInt(process.versions.node) >= 21;
 
@@ -56,7 +58,7 @@ export function checkIdle(server: NetServer): void {
 
 /** Throws if the server has TLS of its own. */
 export function withTlsFor<Options extends ServeOptions>(server: NetServer, options: Options): Options {
-  const tls = (options as Options | null | undefined)?.tls;
+  const { tls } = options;
   if (tls === undefined) return options;
   if (!(server instanceof TlsServer)) return { ...options, tls: likeNodeTls(tls) };
   throw typeError('Option "tls" does not go with a server that has TLS of its own: use http.createServer()');
@@ -104,7 +106,7 @@ export class Feed implements HandleObserver {
     options: ServeOptions,
     private readonly handedOver: boolean = false,
   ) {
-    this.options = withTlsFor(server, options);
+    this.options = { ...withTlsFor(server, options), writerCapacity: options.writerCapacity ?? WRITER_CAPACITY };
     const wraps = server instanceof TlsServer || 'updateSettings' in server;
     this.makeWrappable = wraps ? wrappableSockets() : null;
   }

@@ -66,7 +66,7 @@ function listenOn(server: NodeServer, handle: BoundHandle, backlog: number, plan
   const own = fd === undefined ? undefined : (selectBackend().inherit(fd, { ...options, backlog }) as Acceptor);
   const acceptor = new NodeAcceptor(own, options);
   const feed = new Feed(server, options, own === undefined);
-  const ours = new Server(acceptor, feed.handler, options, admission);
+  const ours = new Server(acceptor, feed.handler, feed.options, admission);
   feed.start(ours);
   precede(handle, 'close', () => feed.close());
   precede(handle, 'ref', () => ours.ref());

@@ -8,7 +8,7 @@ import { codeOf, ignore, systemError, type CodedError } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
 import { socketUnder } from '../socket/secure';
 import type { Socket } from '../socket/socket';
-import { currentContext, queueCallback } from '../time/callbacks';
+import { batchLargeWrite, currentContext, queueCallback } from '../time/callbacks';
 import { clearTimeout, nextTurn, setTimeout, Timeout } from '../time/timers';
 import { PendingWrites, type Callback, type PendingWritesObserver } from './pending-writes';
 
@@ -34,7 +34,7 @@ export interface HandleObserver {
 
 export type Chunk = string | Uint8Array;
 
-/** From this size on, a write leaves from the caller's own memory. */
+/** From this size on, a write is copied only if others are about to share its batch. */
 const LARGE_WRITE = 16 << 10;
 /** The longest that a stream's `'close'` waits for the descriptor's release. */
 const CLOSE_EVENT_DELAY = 500;
@@ -56,6 +56,11 @@ function takeInput(reader: Reader, owner: HandleOwner): Buffer {
 
 function isSmall({ length }: Chunk): boolean {
   return length < LARGE_WRITE;
+}
+
+/** The ring takes a string only if three bytes for each character would fit. */
+function encodeIfLarge(chunk: Chunk): Chunk {
+  return typeof chunk === 'string' && !isSmall(chunk) ? Buffer.from(chunk) : chunk;
 }
 
 function asWriteError(error: unknown): unknown {
@@ -151,7 +156,7 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
     if (this.socket?.driver.isOpen === true) this.socket.setKeepAlive(enable ? delay : 0);
   }
 
-  /** Buffers a small chunk until the end of the turn, unless the peer is behind. */
+  /** Buffers a chunk until the end of the turn, unless the peer is behind. */
   private tryWrite(chunk: Chunk): boolean {
     const { writer, sender, state, settings } = this.channel;
     const ready = state.acceptsWrites && settings.autoFlush && !sender.blocked && !writer.isLent;
@@ -163,9 +168,18 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
 
   /** Returns true if the chunks have been taken. Otherwise `done` is called, and they must not change until then. */
   write(chunks: Chunk[], done: Callback): boolean {
+    const areSmall = chunks.every(isSmall);
+    const parts = areSmall ? chunks : chunks.map(encodeIfLarge);
     let taken = 0;
-    if (chunks.every(isSmall)) while (taken < chunks.length && this.tryWrite(chunks[taken] as Chunk)) taken++;
-    return taken === chunks.length || this.send(taken === 0 ? chunks : chunks.slice(taken), done);
+    if (areSmall || this.joinsBatch(parts)) {
+      while (taken < parts.length && this.tryWrite(parts[taken] as Chunk)) taken++;
+    }
+    return taken === parts.length || this.send(taken === 0 ? parts : parts.slice(taken), done);
+  }
+
+  private joinsBatch(chunks: Chunk[]): boolean {
+    const size = chunks.reduce((total, { length }) => total + length, 0);
+    return size < this.channel.sender.room && batchLargeWrite(size);
   }
 
   private send(chunks: Chunk[], done: Callback): boolean {
@@ -210,7 +224,7 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
     }
     const outputWasOpen = channel.state.acceptsWrites;
     this.setState('closing');
-    this.channel.reader.withdraw(this.wake);
+    this.channel.reader.withdraw(this);
     channel.sender.drain();
     if (outputWasOpen && channel.sender.truncate()) this.pending?.cancelWrite();
     this.updateHold();
@@ -235,7 +249,7 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
   /** Gives the connection back, with no read under way. */
   detach(): BufDuplexer {
     this.setState('detached');
-    this.channel.reader.withdraw(this.wake);
+    this.channel.reader.withdraw(this);
     this.conn.setRole('owner');
     return this.conn;
   }
@@ -258,11 +272,11 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
     this.wake();
   }
 
-  private readonly wake = (): void => {
+  private wake(): void {
     if (this.queued || this.state !== 'open') return;
     this.queued = true;
     queueCallback(() => this.report(), this.context);
-  };
+  }
 
   private get wantsInput(): boolean {
     return this.reading && this.input !== 'ended' && this.state === 'open';
@@ -277,13 +291,19 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
   private pollInput(): number | typeof WAIT {
     const { reader } = this.channel;
     if (reader.isLent) {
-      reader.lock?.run(() => RESOLVED).then(this.wake, this.wake);
+      this.wakeAfterLoan();
       return WAIT;
     }
     if (reader.waiting) return WAIT;
-    const count = reader.start(available, undefined);
+    const count = reader.start(available, this);
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- The reader calls it on `this`, which saves a closure.
     if (count === WAIT) reader.callBack(this.wake, this.wake);
     return count;
+  }
+
+  private wakeAfterLoan(): void {
+    const wake = (): void => this.wake();
+    this.channel.reader.lock?.run(() => RESOLVED).then(wake, wake);
   }
 
   private awaitInput(): void {

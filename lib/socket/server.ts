@@ -33,7 +33,7 @@ export interface ServerCloseOptions extends WaitOptions {
   grace?: number | undefined;
 }
 
-const serveRules: Rules<ServeOptions> = {
+export const serveRules: Rules<ServeOptions> = {
   ...listenRules,
   maxConnections: limit(1),
   onError: ofType('function'),

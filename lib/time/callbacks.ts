@@ -6,6 +6,8 @@ import { beginTurn, endTurn } from './turn';
 
 /** Callbacks can queue others without end, so the event loop gets a turn after this many. */
 const CALLBACKS_PER_BATCH = 4096;
+/** Past this, copies of large writes would leave the processor's cache before they are sent. */
+const MAX_BATCHED_BYTES = 1 << 20;
 
 const realProcess = runInThisContext('process') as NodeJS.Process;
 
@@ -22,6 +24,7 @@ let first: Queued | undefined;
 let last: Queued | undefined;
 /** How many more callbacks the batch under way will run. 0 outside a batch. */
 let allowance = 0;
+let batchedBytes = 0;
 
 /** The async context of the caller, to run something in later. */
 export function currentContext(): AsyncResource {
@@ -45,8 +48,16 @@ export function batchContinues(): boolean {
   return first !== undefined && allowance > 0;
 }
 
+/** Whether a large write had better be copied, to leave with the output of the next callbacks. If so, it is counted. */
+export function batchLargeWrite(size: number): boolean {
+  if (!batchContinues() || batchedBytes >= MAX_BATCHED_BYTES) return false;
+  batchedBytes += size;
+  return true;
+}
+
 /** Sends now what would be sent at the end of the turn. */
 export function endTurnEarly(): void {
+  batchedBytes = 0;
   endTurn();
   if (allowance > 0) beginTurn();
 }
@@ -61,10 +72,11 @@ export function beginBatch(): void {
 export function continueBatch(): boolean {
   if (first !== undefined && allowance > 1) {
     allowance--;
+    if (batchedBytes >= MAX_BATCHED_BYTES) endTurnEarly();
     runFirst();
     return true;
   }
-  allowance = 0;
+  allowance = batchedBytes = 0;
   for (let queued = first; queued !== undefined; queued = queued.next) runInNextTurn();
   endTurn();
   return false;
