@@ -18,7 +18,7 @@ const FAILURE = /^(error|written \d+) (EPIPE|ECONNRESET)/;
  * after which the two differ, and `before` is what both had seen until then.
  */
 const ALLOWED = {
-  'Small writes leave together': ({ step, node, ours }) =>
+  'Writes leave together': ({ step, node, ours }) =>
     step.side === 'subject' &&
     count(step, 'write') > 0 &&
     step.calls.length > 1 &&
