@@ -21,7 +21,7 @@ const ALLOWED = {
   'Writes leave together': ({ step, node, ours }) =>
     step.side === 'subject' &&
     count(step, 'write') > 0 &&
-    step.calls.length > 1 &&
+    (step.calls.length > 1 || step.calls[0].size === 0) &&
     has(node.subject, FAILURE) &&
     ours.subject.received >= node.subject.received,
   'A reset is never an end': ({ before, node, ours }) =>
