@@ -73,12 +73,9 @@ export class Pool {
   giveBack(block: LentBlock): void {
     const { size, spare } = block.sizeClass;
     this.lentBytes -= size;
-    if (this.spareBytes + size > this.maxSpareBytes) {
-      this.source.free(block.number, true);
-      return;
-    }
     spare.push(block);
     this.spareBytes += size;
+    while (this.spareBytes > this.maxSpareBytes) this.evict();
     this.trimTimer ??= setInterval(this.trim.bind(this), TRIM_INTERVAL).unref();
   }
 
@@ -92,6 +89,15 @@ export class Pool {
     const { bytes, number } = this.source.allocate(sizeClass.size);
     pooledMemory.add(bytes.buffer);
     return { bytes, number, sizeClass };
+  }
+
+  /** Takes from the size that holds the most, so that what a burst left behind cannot crowd out the sizes in use. */
+  private evict(): void {
+    const bytesOf = ({ size, spare }: SizeClass): number => size * spare.length;
+    const fullest = this.classes.reduce((most, each) => (bytesOf(each) > bytesOf(most) ? each : most));
+    this.source.free((fullest.spare.pop() as LentBlock).number, true);
+    this.spareBytes -= fullest.size;
+    fullest.unused = Math.min(fullest.unused, fullest.spare.length);
   }
 
   private trim(): void {
