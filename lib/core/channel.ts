@@ -183,7 +183,7 @@ export class Channel implements ChannelContext, DriverClient, Watched {
     if (this.closedByOwner || this.state.phase === 'finishing') throw closedError();
     this.checkUnshared();
     if (sender.pending && !this.released) throw codedError('ERR_BUSY', 'A call to the transport is under way');
-    if (sender.queue?.hasFile === true) throw codedError('ERR_BUSY', 'A file is being sent');
+    if (sender.queue?.toArray().some(({ source }) => source)) throw codedError('ERR_BUSY', 'A file is being sent');
     sender.checkAttached();
     reader.checkAttached();
     this.driver.detach();

@@ -7,7 +7,6 @@ import { asFailure, codeOf, detachedError } from '../errors';
 import type { Deadline } from '../time/deadline';
 import { nextTurn } from '../time/timers';
 import type { ChannelContext } from './context';
-import type { FileOutput } from './file-output';
 import { WriteBuffer } from './write-buffer';
 import { WriteQueue, type Operation } from './write-queue';
 
@@ -15,8 +14,6 @@ import { WriteQueue, type Operation } from './write-queue';
 const BYTES_PER_TURN = 2 << 20;
 const MIN_SEND_COST = 4096;
 const MAX_SEND = 1 << 30;
-/** How much of a file is read at a time, where the kernel cannot send it. */
-const FILE_CHUNK = 128 << 10;
 
 /** Moves the buffer's bytes, and then the queued operations, to the driver in order. */
 export class Sender implements DriverWriter {
@@ -172,8 +169,7 @@ export class Sender implements DriverWriter {
         if (this.buffer.ring.length === 0) this.draining = false;
         if (this.waiting || (head === undefined && !this.draining)) break;
         if (this.burst >= BYTES_PER_TURN) this.yieldTurn();
-        else if (head?.file !== undefined && this.buffer.ring.length === 0) this.sendFile(head, head.file);
-        else this.send(head?.payload);
+        else this.send(head);
       }
     } catch (error) {
       this.channel.apply(codeOf(error) === 'ERR_DETACHED' ? 'broken' : 'failed', asFailure(error));
@@ -182,12 +178,7 @@ export class Sender implements DriverWriter {
   }
 
   private tryToComplete(head: Operation): boolean {
-    const { payload, file } = head;
-    if (file !== undefined) {
-      if (!file.isSent || this.buffer.ring.length > 0) return false;
-      this.complete(head, file.sent);
-      return true;
-    }
+    const { payload, source } = head;
     if (payload !== undefined) {
       const { remaining } = payload;
       // A write as large as the ring gains nothing from it.
@@ -198,7 +189,8 @@ export class Sender implements DriverWriter {
       if (remaining > 0) this.onBuffered();
       return true;
     }
-    if (this.pending || (this.buffer.ring.length > 0 && head.room > this.room)) return false;
+    if (this.pending || source?.isSent === false || (this.buffer.ring.length > 0 && head.room > this.room))
+      return false;
     const result = head.action();
     if (types.isPromise(result)) this.waitForOutcome(result, () => this.complete(head, undefined));
     else this.complete(head, result);
@@ -218,12 +210,13 @@ export class Sender implements DriverWriter {
     return driver.gathers || buffered === 0 ? total - buffered : 0;
   }
 
-  private send(payload: Payload | undefined): void {
+  private send(head: Operation | undefined): void {
     const { ring } = this.buffer;
     const buffered = ring.length;
     this.checkAttached();
-    const direct = payload === undefined ? 0 : this.directBytes(payload, buffered);
-    const result = this.channel.driver.send(ring, payload, direct);
+    const direct = head?.payload === undefined ? 0 : this.directBytes(head.payload, buffered);
+    const source = buffered === 0 ? head?.source : undefined;
+    const result = source?.send(BYTES_PER_TURN) ?? this.channel.driver.send(ring, head?.payload, direct);
     if (result === WOULD_BLOCK) {
       this.waitingFor = 'room';
     } else if (typeof result === 'number') {
@@ -231,30 +224,6 @@ export class Sender implements DriverWriter {
     } else {
       if (direct > 0) this.queue?.advance(0);
       this.waitForOutcome(result, (count) => this.advance(count, buffered));
-    }
-  }
-
-  /** Takes the next step with the first operation's file, now that the ring is empty. */
-  private sendFile(head: Operation, file: FileOutput): void {
-    if (!file.prepare()) return;
-    const { driver, settings } = this.channel;
-    const count = driver.sendFile?.(file.fd, file.position, Math.min(file.remaining, BYTES_PER_TURN)) ?? 0;
-    const advance = (taken: number): void => {
-      this.queue?.advance(0);
-      file.advance(taken);
-    };
-    if (count === WOULD_BLOCK) {
-      this.waitingFor = 'room';
-    } else if (count > 0) {
-      advance(count);
-      this.sent += count;
-      this.burst += Math.max(count, MIN_SEND_COST);
-    } else {
-      this.waitForOutcome(file.read(settings.aligned ? this.limit : FILE_CHUNK), (bytes) => {
-        if (this.queue?.head !== head) return;
-        advance(bytes.length);
-        this.buffer.append([bytes]);
-      });
     }
   }
 

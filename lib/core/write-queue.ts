@@ -1,13 +1,20 @@
 import type { Payload } from '../bytes/payload';
 import { onAbort, RESOLVED } from '../cancel';
 import { ignore } from '../errors';
-import type { FileOutput } from './file-output';
 import { WritePromise } from './write-promise';
 
 /** From this length on, small writes share an operation: each costs far more memory than its bytes. */
 const LONG_QUEUE = 64;
 
-/** A call that waits for its turn on the writing side: a write, a file, or else an action that needs room in the ring. */
+/** The bytes of a write that are not in memory, such as a file's. */
+export interface Source {
+  readonly isSent: boolean;
+  /** Like `Driver.send`, while the ring is empty. It may add bytes to the ring instead, which do not count. */
+  send(limit: number): number | Promise<number>;
+  close(): void;
+}
+
+/** A call that waits for its turn on the writing side: a write, or else an action that needs room in the ring. */
 export class Operation<Result = unknown> {
   previous: Operation | undefined;
   next: Operation | undefined;
@@ -23,12 +30,13 @@ export class Operation<Result = unknown> {
     /** The free bytes that the action needs, or `Infinity` for an empty ring. */
     readonly room: number = 0,
     readonly action: () => Result | Promise<void> | undefined = () => undefined,
-    readonly file?: FileOutput,
+    /** What is sent before the action. */
+    readonly source?: Source,
   ) {}
 
   /** Whether it has bytes of its own to send. */
   get isWrite(): boolean {
-    return this.payload !== undefined || this.file !== undefined;
+    return this.payload !== undefined || this.source !== undefined;
   }
 
   get promise(): WritePromise<Result> {
@@ -66,10 +74,6 @@ export class WriteQueue {
   private tail: Operation | undefined;
   private length = 0;
 
-  get hasFile(): boolean {
-    return this.toArray().some((operation) => operation.file !== undefined);
-  }
-
   push(operation: Operation): void {
     operation.previous = this.tail;
     if (this.tail === undefined) this.head = operation;
@@ -95,7 +99,7 @@ export class WriteQueue {
   advance(count: number): void {
     this.headStarted = true;
     this.head?.payload?.advance(count);
-    this.bytes -= count;
+    if (this.head?.source === undefined) this.bytes -= count;
   }
 
   remove(operation: Operation): void {
@@ -108,7 +112,7 @@ export class WriteQueue {
     else next.previous = previous;
     operation.previous = operation.next = undefined;
     operation.stopListening();
-    operation.file?.close();
+    operation.source?.close();
     this.length--;
     this.bytes -= operation.payload?.remaining ?? 0;
   }

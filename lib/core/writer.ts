@@ -7,7 +7,6 @@ import { closedError, codedError } from '../errors';
 import { FifoLock } from '../locks/fifo-lock';
 import { Deadline } from '../time/deadline';
 import type { ChannelContext } from './context';
-import { FileOutput, type FileRange } from './file-output';
 import type { Sender } from './sender';
 import { WritePromise } from './write-promise';
 import { Operation } from './write-queue';
@@ -82,18 +81,7 @@ export class Writer {
     const size = payload.remaining;
     this.checkBacklog(size);
     payload.copyPooledChunks();
-    return this.waitForLoan(lock, size, () => this.writePayload(payload, signal), signal);
-  }
-
-  /** Waits for `lock`, if there is one. */
-  sendFile(range: FileRange, lock: FifoLock | undefined, signal?: AbortSignal): Promise<number> {
-    this.checkOpen();
-    const send = (): Promise<number> => {
-      const file = new FileOutput(range, (error) => this.onFileError(operation, error));
-      const operation = new Operation<number>(undefined, 0, undefined, file);
-      return this.wait(operation, signal);
-    };
-    return lock === undefined ? send() : this.waitForLoan(lock, 0, send, signal);
+    return this.afterLoan(lock, size, () => this.writePayload(payload, signal), signal);
   }
 
   tryWrite(data: WriteData): boolean {
@@ -120,7 +108,7 @@ export class Writer {
     if (sender.idle && count <= sender.room) return Promise.resolve(this.lendRoom(count));
     const operation = new Operation<Buffer>(undefined, count, () => this.lendRoom(count));
     this.reserving = operation;
-    return this.wait(operation, signal);
+    return this.submit(operation, signal);
   }
 
   commit(count: number): void {
@@ -154,7 +142,7 @@ export class Writer {
     if (sender.idle && sender.buffer.ring.length > 0) sender.drain();
     if (channel.error !== undefined) throw this.reasonForRefusing();
     if (sender.idle && sender.buffer.ring.length === 0 && !(flush && mayHoldOutput(channel.driver))) return RESOLVED;
-    return this.wait(new Operation<undefined>(undefined, Infinity, flush?.bind(channel.driver)), signal);
+    return this.submit(new Operation<undefined>(undefined, Infinity, flush?.bind(channel.driver)), signal);
   }
 
   /** Cancelling stops the wait, and the output still ends. */
@@ -242,7 +230,7 @@ export class Writer {
     return closedError(state.owner === 'nobody' ? undefined : 'The output has ended');
   }
 
-  private noteRefusal(promise: WritePromise<unknown>, reason: unknown): void {
+  noteRefusal(promise: WritePromise<unknown>, reason: unknown): void {
     // Until its stack is read, an error holds the handle that was called, which would keep a dropped connection alive.
     if (types.isNativeError(reason)) Reflect.get(reason, 'stack');
     if (this.refusal?.promise.observed !== false) this.refusal = { promise, reason };
@@ -271,15 +259,10 @@ export class Writer {
   private writePayload(payload: Payload, signal?: AbortSignal): Promise<void> {
     if (!this.sender.idle) this.checkBacklog(payload.remaining);
     const merged = signal === undefined ? this.sender.queue?.merge(payload) : undefined;
-    return (merged as Promise<void> | undefined) ?? this.wait(new Operation<undefined>(payload), signal);
+    return (merged as Promise<void> | undefined) ?? this.submit(new Operation<undefined>(payload), signal);
   }
 
-  private waitForLoan<Result>(
-    lock: FifoLock,
-    size: number,
-    write: () => Promise<Result>,
-    signal?: AbortSignal,
-  ): Promise<Result> {
+  afterLoan<Result>(lock: FifoLock, size: number, write: () => Promise<Result>, signal?: AbortSignal): Promise<Result> {
     const count = (writes: number): void => {
       this.lockedOutWrites += writes;
       this.lockedOutBytes += writes * size;
@@ -299,19 +282,6 @@ export class Writer {
     return promise;
   }
 
-  private onFileError(operation: Operation, error: unknown): void {
-    const { queue } = this.sender;
-    if (queue?.head !== operation) return;
-    // What follows must not pass for the rest of the file, nor take its place unless someone hears of that.
-    if (queue.headStarted || (operation.next !== undefined && !operation.promise.observed)) {
-      this.channel.apply('broken', error);
-      return;
-    }
-    queue.remove(operation);
-    operation.reject(error);
-    this.noteRefusal(operation.promise, error);
-  }
-
   private checkBacklog(size: number): void {
     const { queue } = this.sender;
     const { maxQueuedBytes } = this.channel.settings;
@@ -322,7 +292,7 @@ export class Writer {
     throw error;
   }
 
-  private wait<Result>(operation: Operation<Result>, signal?: AbortSignal): Promise<Result> {
+  submit<Result>(operation: Operation<Result>, signal?: AbortSignal): Promise<Result> {
     this.sender.enqueue(operation, signal);
     this.armDeadline();
     return operation.outcome;

@@ -2,12 +2,12 @@ import type { FileHandle } from 'node:fs/promises';
 
 import { Payload, type WriteData } from '../bytes/payload';
 import { attempt, signalOf, waitRules, type WaitOptions } from '../cancel';
-import { checkFile } from '../core/file-output';
 import { WritePromise } from '../core/write-promise';
 import { codedError } from '../errors';
 import type { FifoLock } from '../locks/fifo-lock';
 import { checkInteger, integer, type Rules } from '../validate';
 import { Handle } from './handle';
+import { checkFile, sendFile } from './send-file';
 
 export interface SendFileOptions extends WaitOptions {
   /** The first byte to send. Default 0, whatever the position of a handle. */
@@ -86,7 +86,7 @@ export abstract class Writing<Inner> extends Handle<Inner> {
       const signal = signalOf(options, sendFileRules);
       checkFile(file);
       const range = { file, offset: options?.offset ?? 0, length: options?.length };
-      return this.channel.writer.sendFile(range, heldLock(this), signal);
+      return sendFile(this.channel, range, heldLock(this), signal);
     } catch (error) {
       return refuse(this, error, options);
     }

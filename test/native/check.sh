@@ -11,7 +11,7 @@ cd "$(dirname "$0")/../.."
 
 mode=${1:-}
 suites=("${@:2}")
-((${#suites[@]} > 0)) || suites=(test/{native,addon,socket,relay/{sockets,copy,rate},core/send-file,conformance/sockets,tls/{connection,server},states,faults,process/life,process/fairness})
+((${#suites[@]} > 0)) || suites=(test/{native,addon,socket,relay/{sockets,copy,rate},handles/send-file,conformance/sockets,tls/{connection,server},states,faults,process/life,process/fairness})
 
 build_sanitized() {
   cmake -S test/native -B build-sanitized >/dev/null
