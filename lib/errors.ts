@@ -65,6 +65,10 @@ export function timeoutError(message: string): CodedError {
   return givingUp(Object.assign(codedError('ETIMEDOUT', message), { errno: errnoOf('ETIMEDOUT') }));
 }
 
+export function limitError(what: string, limit: number): CodedError {
+  return codedError('ERR_LIMIT_EXCEEDED', `${what} the limit of ${limit} bytes`);
+}
+
 export function detachedError(what: string): CodedError {
   return codedError('ERR_DETACHED', `${what} was detached or transferred while it held bytes of the stream`);
 }

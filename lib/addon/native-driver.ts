@@ -136,7 +136,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
     if (this.client !== undefined) throw codedError('ERR_BUSY', 'The socket belongs to a BufDuplexer');
     this.client = client;
     if (this.fd < 0) this.tellFailure();
-    else if (this.peerEnded || this.input.ended) void RESOLVED.then(() => this.client?.onPeerEnded());
+    else if (this.peerEnded || this.input.ended) void RESOLVED.then(() => this.client?.apply('peerEnded'));
   }
 
   detach(): void {
@@ -380,14 +380,14 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
     this.absorbInput();
     if (!input.ended || this.fd < 0) return;
     this.paused?.end();
-    this.client?.onPeerEnded();
+    this.client?.apply('peerEnded');
   }
 
   private onHangUp(): void {
     this.checkForError();
     if (this.fd < 0 || this.peerEnded) return;
     this.peerEnded = true;
-    this.client?.onPeerEnded();
+    this.client?.apply('peerEnded');
   }
 
   private stopFlows(): void {
@@ -413,6 +413,6 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
   }
 
   private tellFailure(): void {
-    void RESOLVED.then(() => this.client?.onFailed(this.refusal));
+    void RESOLVED.then(() => this.client?.apply('failed', this.refusal));
   }
 }

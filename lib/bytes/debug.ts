@@ -14,11 +14,18 @@ const stale: object = new Proxy(
   },
 );
 
+const standIns = new WeakMap<object, Buffer[]>();
+
 /** A stand-in for a view, with memory of its own so that it can be expired. */
-export function standIn(view: Buffer): Buffer {
+export function standIn(view: Buffer, lender: object): Buffer {
   const copy = Buffer.allocUnsafeSlow(view.length);
   view.copy(copy);
+  if (standIns.get(lender)?.push(copy) === undefined) standIns.set(lender, [copy]);
   return copy;
+}
+
+export function expireStandIns(lender: object): void {
+  standIns.get(lender)?.splice(0).forEach(expire);
 }
 
 /** Takes a stand-in's memory away and makes its every property throw. */

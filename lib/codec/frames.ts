@@ -2,7 +2,7 @@ import { waitRules, type WaitOptions } from '../cancel';
 import { WAIT, type Reader } from '../core/reader';
 import { codedError } from '../errors';
 import type { Reading } from '../handles/reading';
-import type { Writing } from '../handles/writing';
+import { refuse, type Writing } from '../handles/writing';
 import { checkInteger } from '../validate';
 import type { Decoder, Encoder } from './codec';
 
@@ -44,6 +44,6 @@ export function send<Out>(
   try {
     return sink.write(encoder.encode(message), options);
   } catch (error) {
-    return sink.channel.writer.refuse(error);
+    return refuse(sink, error);
   }
 }

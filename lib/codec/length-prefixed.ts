@@ -1,4 +1,4 @@
-import { limitError } from '../core/steps';
+import { limitError } from '../errors';
 import { checkOptions, integer, limit, oneOf, toBytes } from '../validate';
 import type { Codec } from './codec';
 

@@ -1,7 +1,7 @@
 import { constants } from 'node:buffer';
 
-import { decodeLine, limitError } from '../core/steps';
-import { rangeError } from '../errors';
+import { decodeLine, LF } from '../bytes/lines';
+import { limitError, rangeError } from '../errors';
 import { checkOptions, limit, mustBe, oneOf } from '../validate';
 import type { Codec } from './codec';
 
@@ -13,8 +13,6 @@ export interface LineCodecOptions {
   /** What ends the lines that are sent. Input may have either. Default `'\n'`. */
   ending?: '\n' | '\r\n' | undefined;
 }
-
-const LF = 0x0a;
 
 /**
  * Lines of text, read as `readLine` reads them, except that an unterminated last line is `ERR_UNEXPECTED_EOF`. A

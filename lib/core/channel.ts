@@ -68,13 +68,8 @@ export class Channel implements ChannelContext, DriverClient, Watched {
   }
 
   get busy(): boolean {
-    return (
-      this.reader.waiting ||
-      !this.sender.idle ||
-      this.state.phase !== 'open' ||
-      this.outcome !== undefined ||
-      this.observer !== undefined
-    );
+    const isWatched = this.outcome !== undefined || this.observer !== undefined;
+    return isWatched || this.reader.waiting || !this.sender.idle || this.state.phase !== 'open';
   }
 
   get progress(): number {
@@ -126,10 +121,9 @@ export class Channel implements ChannelContext, DriverClient, Watched {
   }
 
   /** Hands the connection to a relay whose rest is `partner`. */
-  joinRelay(partner: Pick<Watched, 'progress'>, timeouts: Partial<Settings> | undefined): void {
+  joinRelay(partner: Pick<Watched, 'progress'>): void {
     this.partner = partner;
     this.apply('relay');
-    this.configure(timeouts);
   }
 
   /** Names the connection that is built on this one, or that there is none any more. */
@@ -182,7 +176,8 @@ export class Channel implements ChannelContext, DriverClient, Watched {
     const { reader, sender } = this;
     if (this.closedByOwner || this.state.phase === 'finishing') throw closedError();
     this.checkUnshared();
-    if (sender.pending && !this.released) throw codedError('ERR_BUSY', 'A call to the transport is under way');
+    if (sender.waitingFor === 'outcome' && !this.released)
+      throw codedError('ERR_BUSY', 'A call to the transport is under way');
     if (sender.queue?.toArray().some(({ source }) => source)) throw codedError('ERR_BUSY', 'A file is being sent');
     sender.checkAttached();
     reader.checkAttached();
@@ -199,24 +194,12 @@ export class Channel implements ChannelContext, DriverClient, Watched {
   }
 
   reported(error: unknown): unknown {
-    this.errorReported = true;
+    this.errorReported ||= error !== undefined;
     return error;
   }
 
   onBusy(): void {
     this.watchdog?.refresh();
-  }
-
-  onPeerEnded(): void {
-    this.apply('peerEnded');
-  }
-
-  onOutputFailed(error: unknown): void {
-    this.apply('outputFailed', error);
-  }
-
-  onFailed(error: unknown): void {
-    this.apply('failed', error);
   }
 
   private takeLayer(): Channel | undefined {

@@ -29,7 +29,6 @@ type Change = Partial<State> | false;
 const isArriving = ({ input }: State): boolean => input === 'open' || input === 'ending';
 const isWinding = ({ phase }: State): boolean => phase === 'finishing' || phase === 'closing';
 const isDuplex = ({ input, output }: State): boolean => input !== 'foreign' && output !== 'foreign';
-const hasFailed = ({ failure }: State): boolean => failure !== 'none';
 
 function dropInput({ input }: State, to: 'discarded' | 'closed'): Change {
   return input !== 'foreign' && input !== 'closed' && { input: to };
@@ -75,7 +74,7 @@ const TRANSITIONS = {
   detach: (state) => ({
     ...close(state, 'closed'),
     phase: 'released',
-    failure: hasFailed(state) ? 'harmless' : 'none',
+    failure: state.failure === 'none' ? 'none' : 'harmless',
   }),
   relay: (state) => state.owner === 'program' && { owner: 'relay' },
   relayFailed: (state) => state.owner === 'relay' && { owner: 'failed relay' },

@@ -1,5 +1,5 @@
-import { DEBUG, expire, standIn } from '../bytes/debug';
-import type { LineCache } from '../bytes/line-cache';
+import { DEBUG, expireStandIns, standIn } from '../bytes/debug';
+import type { LineCache } from '../bytes/lines';
 import { EMPTY, Ring } from '../bytes/ring';
 import { onAbort } from '../cancel';
 import type { DriverReader } from '../drivers/driver';
@@ -12,6 +12,8 @@ import { MAX_CAPACITY } from './settings';
 
 export const WAIT: unique symbol = Symbol('wait');
 
+export type Outcome<Result> = Result | typeof WAIT;
+
 /** `=== WAIT` becomes a slow call once V8 has seen both strings and objects there. */
 const isWait = (result: unknown): result is typeof WAIT => typeof result === 'symbol';
 
@@ -19,7 +21,7 @@ const isWait = (result: unknown): result is typeof WAIT => typeof result === 'sy
  * One kind of read, as a function of what is buffered. It consumes only when it returns a result, which is why a
  * read that is cancelled or fails consumes nothing. It is called again each time more has arrived.
  */
-export type Step<Argument, Result> = (reader: Reader, argument: Argument) => Result | typeof WAIT;
+export type Step<Argument, Result> = (reader: Reader, argument: Argument) => Outcome<Result>;
 
 /** The program's code may run only if `fromEventLoop`. Otherwise the call comes from inside one on the channel. */
 export type ReadCallback<Result, Argument> = (this: Argument, result: Result, fromEventLoop: boolean) => void;
@@ -47,7 +49,6 @@ export class Reader implements DriverReader {
   /** Where the current step would take input directly, and how much it has been given there. */
   private target: Uint8Array | undefined;
   private targetFilled = 0;
-  private standIns: Buffer[] | undefined;
   /** Whether input is taken in ahead of reads even from a driver that would rather not. */
   private eager = false;
 
@@ -115,11 +116,7 @@ export class Reader implements DriverReader {
   }
 
   /** `run` with no promise. After `WAIT`, `callBack` must come next. */
-  start<Argument, Result>(
-    step: Step<Argument, Result>,
-    argument: Argument,
-    signal?: AbortSignal,
-  ): Result | typeof WAIT {
+  start<Argument, Result>(step: Step<Argument, Result>, argument: Argument, signal?: AbortSignal): Outcome<Result> {
     this.checkIdle();
     this.deadline?.check();
     this.endViews();
@@ -148,20 +145,13 @@ export class Reader implements DriverReader {
     if (this.argument === argument) this.cancel(undefined);
   }
 
-  /** In its turn, keeps the lender from reading, and shows the loan only `length` bytes. */
-  lend<Loan>(length: number | undefined, signal: AbortSignal | undefined, make: () => Loan): Promise<Loan> {
-    const lock = (this.lock ??= new FifoLock(this.deadline));
-    return lock.run(() => {
-      this.checkIdle();
-      lock.hold();
-      this.loanEnd = length === undefined ? undefined : this.position + length;
-      return Promise.resolve(make());
-    }, signal);
+  lockForLoan(): FifoLock {
+    return (this.lock ??= new FifoLock(this.deadline));
   }
 
-  endLoan(): void {
-    this.loanEnd = undefined;
-    this.lock?.release();
+  /** Shows reads only the next `length` bytes, or again all. */
+  limitTo(length: number | undefined): void {
+    this.loanEnd = length === undefined ? undefined : this.position + length;
   }
 
   /** Lends a view of the available bytes, until `endViews`. */
@@ -170,15 +160,12 @@ export class Reader implements DriverReader {
     if (available === 0) return EMPTY;
     this.checkAttached();
     ring.setPinned(true);
-    if (!DEBUG) return ring.view(available);
-    const view = standIn(ring.view(available));
-    (this.standIns ??= []).push(view);
-    return view;
+    return DEBUG ? standIn(ring.view(available), this) : ring.view(available);
   }
 
   endViews(): void {
     this.ring.setPinned(false);
-    if (DEBUG) this.standIns?.splice(0).forEach(expire);
+    if (DEBUG) expireStandIns(this);
   }
 
   consume(count: number): void {
@@ -304,7 +291,7 @@ export class Reader implements DriverReader {
     return new Promise((resolve, reject) => this.callBack(resolve, reject));
   }
 
-  private advance<Argument, Result>(step: Step<Argument, Result>, argument: Argument): Result | typeof WAIT {
+  private advance<Argument, Result>(step: Step<Argument, Result>, argument: Argument): Outcome<Result> {
     this.checkAttached();
     for (;;) {
       this.target = undefined;
@@ -319,7 +306,7 @@ export class Reader implements DriverReader {
   }
 
   private reportError(): unknown {
-    return this.error === undefined ? closedError() : this.channel.reported(this.error);
+    return this.channel.reported(this.error) ?? closedError();
   }
 
   /** Up to how many buffered bytes input is taken in with no read waiting. */

@@ -23,7 +23,7 @@ export class Sender implements DriverWriter {
   /** Armed by the writer, and disarmed here when no call waits any more. */
   deadline: Deadline | undefined;
   /** What sending waits for: room in the driver, the outcome of a call to it, or the next turn. */
-  private waitingFor: 'room' | 'outcome' | 'turn' | undefined;
+  waitingFor: 'room' | 'outcome' | 'turn' | undefined;
   /** Bytes that the driver has taken. */
   sent = 0;
   /** Whether the ring is to be emptied with no operation asking for it. */
@@ -52,20 +52,6 @@ export class Sender implements DriverWriter {
     return this.queue?.head === undefined;
   }
 
-  /** Whether a call to the driver is under way. */
-  get pending(): boolean {
-    return this.waitingFor === 'outcome';
-  }
-
-  /** Whether the driver has no room. */
-  get blocked(): boolean {
-    return this.waitingFor === 'room';
-  }
-
-  get waiting(): boolean {
-    return this.waitingFor !== undefined;
-  }
-
   setDeadline(deadline: Deadline | undefined): void {
     this.deadline?.disarm();
     this.deadline = deadline;
@@ -83,7 +69,8 @@ export class Sender implements DriverWriter {
 
   ringToSend(): Ring | undefined {
     const { ring } = this.buffer;
-    if (this.channel.state.halted || !this.idle || this.waiting || ring.length === 0 || ring.detached) return undefined;
+    const isDue = ring.length > 0 && this.idle && this.waitingFor === undefined;
+    if (!isDue || this.channel.state.halted || ring.detached) return undefined;
     this.waitingFor = 'outcome';
     return ring;
   }
@@ -121,6 +108,11 @@ export class Sender implements DriverWriter {
     throw error;
   }
 
+  reserve(count: number): Buffer {
+    this.checkAttached();
+    return this.buffer.reserve(count);
+  }
+
   enqueue(operation: Operation, signal?: AbortSignal): void {
     const queue = (this.queue ??= new WriteQueue());
     queue.push(operation);
@@ -141,15 +133,6 @@ export class Sender implements DriverWriter {
     this.pump();
   }
 
-  /** Gives up what is left of the first write, even in mid-message, unless the driver holds it. Says whether it did. */
-  truncate(): boolean {
-    const head = this.queue?.head;
-    if (head?.payload === undefined || (this.pending && this.queue?.headStarted === true)) return false;
-    this.complete(head, undefined);
-    this.pump();
-    return true;
-  }
-
   private resume(after: 'room' | 'turn'): void {
     if (this.waitingFor !== after) return;
     this.waitingFor = undefined;
@@ -167,7 +150,7 @@ export class Sender implements DriverWriter {
         if (head !== undefined && this.tryToComplete(head)) continue;
         if (head === undefined) this.deadline?.disarm();
         if (this.buffer.ring.length === 0) this.draining = false;
-        if (this.waiting || (head === undefined && !this.draining)) break;
+        if (this.waitingFor !== undefined || (head === undefined && !this.draining)) break;
         if (this.burst >= BYTES_PER_TURN) this.yieldTurn();
         else this.send(head);
       }
@@ -183,23 +166,18 @@ export class Sender implements DriverWriter {
       const { remaining } = payload;
       // A write as large as the ring gains nothing from it.
       if (remaining > 0 && (remaining > this.room || remaining >= this.channel.settings.writerCapacity)) return false;
-      if (this.pending && this.queue?.headStarted === true) return false;
+      if (this.waitingFor === 'outcome' && this.queue?.headStarted === true) return false;
       this.buffer.append(payload.peek(remaining, Infinity));
-      this.complete(head, undefined);
+      this.queue?.complete(head, undefined);
       if (remaining > 0) this.onBuffered();
       return true;
     }
-    if (this.pending || source?.isSent === false || (this.buffer.ring.length > 0 && head.room > this.room))
-      return false;
+    if (this.waitingFor === 'outcome' || source?.isSent === false) return false;
+    if (this.buffer.ring.length > 0 && head.room > this.room) return false;
     const result = head.action();
-    if (types.isPromise(result)) this.waitForOutcome(result, () => this.complete(head, undefined));
-    else this.complete(head, result);
-    return !this.waiting || this.queue?.head !== head;
-  }
-
-  private complete(operation: Operation, result: unknown): void {
-    this.queue?.remove(operation);
-    operation.resolve(result);
+    if (types.isPromise(result)) this.waitForOutcome(result, () => this.queue?.complete(head, undefined));
+    else this.queue?.complete(head, result);
+    return this.waitingFor === undefined || this.queue?.head !== head;
   }
 
   /** How much of the first queued write leaves with the ring's bytes, from the caller's own memory. */

@@ -20,17 +20,10 @@ export interface DuplexerOptions {
 }
 
 /** Options with their defaults filled in. A server's connections share one. */
-export interface Settings {
-  readonly readerCapacity: number;
-  readonly writerCapacity: number;
-  readonly autoFlush: boolean;
-  readonly maxQueuedBytes: number;
-  readonly idleTimeout: number;
-  readonly halfOpenTimeout: number;
-  readonly closeTimeout: number;
+export type Settings = { readonly [Name in keyof DuplexerOptions]-?: NonNullable<DuplexerOptions[Name]> } & {
   /** Full writes end on multiples of the writer's capacity. */
   readonly aligned: boolean;
-}
+};
 
 export const MAX_CAPACITY: number = 64 << 20;
 
@@ -59,11 +52,7 @@ export function settingsFrom(options: DuplexerOptions = {}): Settings {
 }
 
 /** How long nothing may move, and what happens then. */
-interface Limit {
-  readonly time: number;
-  readonly event: LifecycleEvent;
-  readonly message: string;
-}
+type Limit = Readonly<{ time: number; event: LifecycleEvent; message: string }>;
 
 /** How long a driver whose output has failed may take over each piece of the input that it still holds. */
 const SALVAGE: Limit = { time: 100, event: 'failed', message: 'The rest of the input did not come' };

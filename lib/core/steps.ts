@@ -1,11 +1,7 @@
-import { isUtf8 } from 'node:buffer';
-
-import { LineCache } from '../bytes/line-cache';
+import { decodeLine, indexOf, LF, LineCache } from '../bytes/lines';
 import { EMPTY } from '../bytes/ring';
-import { codedError, typeError } from '../errors';
-import { WAIT, type Reader } from './reader';
-
-type Outcome<Result> = Result | typeof WAIT;
+import { codedError, limitError, typeError } from '../errors';
+import { WAIT, type Outcome, type Reader } from './reader';
 
 export interface Search {
   readonly delimiter: number | Uint8Array;
@@ -17,19 +13,8 @@ export interface LineFormat {
   readonly encoding: BufferEncoding;
 }
 
-const LF = 0x0a;
-const CR = 0x0d;
-const BYTE_ORDER_MARK = 0xfeff;
-/** The mark's two bytes in UTF-16, either way round. */
-const UTF16_MARKS = [BYTE_ORDER_MARK, 0xfffe];
-/** Up to here a loop beats the call into `indexOf`. */
-const SHORT_SCAN = 96;
 /** After a line of up to this size, those that follow are decoded together. */
 const SHORT_LINE = 1024;
-
-export function limitError(what: string, limit: number): Error {
-  return codedError('ERR_LIMIT_EXCEEDED', `${what} the limit of ${limit} bytes`);
-}
 
 export function view(reader: Reader): Outcome<Buffer> {
   if (reader.available > 0) return reader.lendView();
@@ -81,16 +66,6 @@ export function skipRest(reader: Reader): Outcome<undefined> {
   return reader.exhausted() ? undefined : WAIT;
 }
 
-function indexOf(block: Buffer, delimiter: number | Uint8Array, from: number, to: number): number {
-  let at = from;
-  if (typeof delimiter === 'number') {
-    for (const stop = Math.min(to, from + SHORT_SCAN); at < stop; at++) if (block[at] === delimiter) return at;
-  }
-  if (at >= to) return -1;
-  const index = block.subarray(at, to).indexOf(delimiter);
-  return index < 0 ? -1 : at + index;
-}
-
 /** The length through the next delimiter, or of the remainder at the end. */
 function find(reader: Reader, delimiter: number | Uint8Array, limit: number): Outcome<number> {
   const { available } = reader;
@@ -113,28 +88,6 @@ export function skip(reader: Reader, { delimiter, limit }: Search): Outcome<numb
   const length = find(reader, delimiter, limit);
   if (length !== WAIT) reader.consume(length);
   return length;
-}
-
-/** The text of `block[start..stop)` without its LF or CRLF. `position` is where in the input the line starts. */
-export function decodeLine(
-  block: Buffer,
-  start: number,
-  stop: number,
-  encoding: BufferEncoding,
-  position: number,
-): string {
-  let end = stop;
-  if (block[end - 1] === LF) end -= end - start > 1 && block[end - 2] === CR ? 2 : 1;
-  if (encoding !== 'utf8' && encoding !== 'utf-8') return block.toString(encoding, start, end);
-  const text = block.toString(undefined, start, end);
-  if (text.includes('\ufffd') && !isUtf8(block.subarray(start, end))) {
-    const cause =
-      position === 0 && end - start >= 2 && UTF16_MARKS.includes(block.readUInt16BE(start))
-        ? 'it starts with the byte-order mark of UTF-16, so convert the input to UTF-8'
-        : "convert the input, or give the encoding 'latin1' if that is what it is";
-    throw codedError('ERR_INVALID_UTF8', `The line at byte ${position} is not valid UTF-8: ${cause}`);
-  }
-  return position === 0 && text.charCodeAt(0) === BYTE_ORDER_MARK ? text.slice(1) : text;
 }
 
 export function line(reader: Reader, { limit, encoding }: LineFormat): Outcome<string | null> {

@@ -11,16 +11,9 @@ export class WritePromise<Result> extends Promise<Result> {
     return Promise;
   }
 
-  static create<Result>(
-    executor: (resolve: (result: Result) => void, reject: (reason: unknown) => void) => void,
-  ): WritePromise<Result> {
-    const promise = new WritePromise<Result>(executor);
-    void Promise.prototype.then.call(promise, undefined, ignore);
-    return promise;
-  }
-
-  static rejected(reason: unknown): WritePromise<never> {
-    return WritePromise.create((_resolve, reject) => reject(reason));
+  constructor(executor: (resolve: (result: Result) => void, reject: (reason: unknown) => void) => void) {
+    super(executor);
+    void super.then(undefined, ignore);
   }
 
   override then<Fulfilled = Result, Rejected = never>(

@@ -18,7 +18,7 @@ export interface Source {
 export class Operation<Result = unknown> {
   previous: Operation | undefined;
   next: Operation | undefined;
-  signal: AbortSignal | undefined;
+  /** `ignore` unless a signal can cancel it. */
   stopListening: () => void = ignore;
   private settle: { resolve(result: Result): void; reject(reason: unknown): void } | undefined;
   private waited: WritePromise<Result> | undefined;
@@ -40,7 +40,7 @@ export class Operation<Result = unknown> {
   }
 
   get promise(): WritePromise<Result> {
-    return (this.waited ??= WritePromise.create((resolve, reject) => (this.settle = { resolve, reject })));
+    return (this.waited ??= new WritePromise((resolve, reject) => (this.settle = { resolve, reject })));
   }
 
   get outcome(): Promise<Result> {
@@ -59,7 +59,6 @@ export class Operation<Result = unknown> {
   /** It could not be done at once. */
   wait(signal: AbortSignal | undefined, cancel: (reason: unknown) => void): void {
     this.payload?.copyPooledChunks();
-    this.signal = signal;
     this.stopListening = onAbort(signal, cancel);
   }
 }
@@ -86,7 +85,7 @@ export class WriteQueue {
   /** Adds a write that cannot be cancelled to the last such write, if that is worth it. Returns their promise. */
   merge(payload: Payload): WritePromise<unknown> | undefined {
     const { tail } = this;
-    if (this.length < LONG_QUEUE || tail?.signal !== undefined || tail?.payload?.absorb(payload) !== true) return;
+    if (this.length < LONG_QUEUE || tail?.stopListening !== ignore || tail.payload?.absorb(payload) !== true) return;
     this.bytes += payload.remaining;
     return tail.promise;
   }
@@ -102,10 +101,15 @@ export class WriteQueue {
     if (this.head?.source === undefined) this.bytes -= count;
   }
 
+  complete(operation: Operation, result: unknown): void {
+    this.remove(operation);
+    operation.resolve(result);
+  }
+
   remove(operation: Operation): void {
     if (!this.includes(operation)) return;
     const { previous, next } = operation;
-    if (previous === undefined) this.headStarted = false;
+    this.headStarted &&= previous !== undefined;
     if (previous === undefined) this.head = next;
     else previous.next = next;
     if (next === undefined) this.tail = previous;

@@ -20,11 +20,9 @@ export class Writer {
   private lockedOutBytes = 0;
   /** A write that failed, perhaps with nobody looking. */
   private refusal: { promise: WritePromise<unknown>; reason: unknown } | undefined;
-  private reserving: Operation | undefined;
   private ending: Operation | undefined;
-  /** What queued writes had left to send when the output failed. */
+  /** What queued writes had left to send when the output failed. Empty once unsent bytes have been dropped. */
   private unsent: Payload[] | undefined;
-  private ringWasDropped = false;
 
   constructor(
     private readonly channel: ChannelContext,
@@ -44,11 +42,6 @@ export class Writer {
     return this.sender.buffer.ring.length > 0 || this.unsent !== undefined;
   }
 
-  /** Whether every write that went into the ring is known to have left it, and the driver too. */
-  get isFlushed(): boolean {
-    return this.sender.buffer.ring.length === 0 && !this.ringWasDropped && !mayHoldOutput(this.channel.driver);
-  }
-
   /** Throws unless a write may start. */
   checkOpen(): void {
     if (!this.channel.state.acceptsWrites) throw this.reasonForRefusing();
@@ -62,11 +55,26 @@ export class Writer {
     if (refusal?.promise.observed === false) throw refusal.reason;
   }
 
-  /** The promise for a write that failed with `reason`. */
-  refuse(reason: unknown): Promise<never> {
-    const promise = WritePromise.rejected(reason);
-    this.noteRefusal(promise, reason);
-    return promise;
+  /** `promise` is that of a write which failed with `reason`. */
+  noteRefusal(promise: WritePromise<unknown>, reason: unknown): void {
+    // Until its stack is read, an error holds the handle that was called, which would keep a dropped connection alive.
+    if (types.isNativeError(reason)) Reflect.get(reason, 'stack');
+    if (this.refusal?.promise.observed !== false) this.refusal = { promise, reason };
+  }
+
+  /** The common case, with no allocation: one string or view that leaves room in the ring. */
+  tryToBuffer(data: WriteData): boolean {
+    const { sender } = this;
+    const { buffer } = sender;
+    if (!sender.idle || buffer.reservedInPlace) return false;
+    if (typeof data === 'string') {
+      if (!buffer.tryText(data, sender.limit)) return false;
+    } else {
+      if (!(data instanceof Uint8Array) || data.length === 0 || data.length >= sender.room) return false;
+      buffer.ring.append(data);
+    }
+    sender.schedule();
+    return true;
   }
 
   write(data: WriteData, signal?: AbortSignal): Promise<void> {
@@ -82,6 +90,32 @@ export class Writer {
     this.checkBacklog(size);
     payload.copyPooledChunks();
     return this.afterLoan(lock, size, () => this.writePayload(payload, signal), signal);
+  }
+
+  afterLoan<T>(lock: FifoLock, size: number, write: () => Promise<T>, signal?: AbortSignal): Promise<T> {
+    const count = (writes: number): void => {
+      this.lockedOutWrites += writes;
+      this.lockedOutBytes += writes * size;
+    };
+    const enter = (): Promise<T> => {
+      if (!this.channel.state.acceptsWrites) throw this.reasonForRefusing();
+      return write();
+    };
+    count(1);
+    const written = lock.run(enter, signal, () => count(-1));
+    const promise: WritePromise<T> = new WritePromise((resolve, reject) => {
+      written.then(resolve, (error: unknown) => {
+        if (signal?.aborted !== true && !this.channel.state.halted) this.noteRefusal(promise, error);
+        reject(error);
+      });
+    });
+    return promise;
+  }
+
+  submit<Result>(operation: Operation<Result>, signal?: AbortSignal): Promise<Result> {
+    this.sender.enqueue(operation, signal);
+    this.armDeadline();
+    return operation.outcome;
   }
 
   tryWrite(data: WriteData): boolean {
@@ -102,29 +136,23 @@ export class Writer {
   reserve(count: number, signal?: AbortSignal): Promise<Buffer> {
     const { sender } = this;
     this.checkOpen();
-    if (this.reserving !== undefined && sender.queue?.includes(this.reserving) === true) {
-      throw codedError('ERR_BUSY', 'Another reserve() is waiting');
-    }
-    if (sender.idle && count <= sender.room) return Promise.resolve(this.lendRoom(count));
-    const operation = new Operation<Buffer>(undefined, count, () => this.lendRoom(count));
-    this.reserving = operation;
-    return this.submit(operation, signal);
+    const isReserving = sender.queue?.toArray().some(({ isWrite, room }) => !isWrite && room < Infinity);
+    if (isReserving) throw codedError('ERR_BUSY', 'Another reserve() is waiting');
+    if (sender.idle && count <= sender.room) return Promise.resolve(sender.reserve(count));
+    return this.submit(new Operation<Buffer>(undefined, count, () => sender.reserve(count)), signal);
   }
 
   commit(count: number): void {
     const { sender } = this;
     if (!this.channel.state.acceptsWrites) throw this.reasonForRefusing();
     if (count !== 0) sender.checkAttached(true);
-    const copy = sender.buffer.commit(count, sender.idle, sender.pending);
+    const copy = sender.buffer.commit(count, sender.idle, sender.waitingFor === 'outcome');
     if (copy !== undefined) void this.writePayload(new Payload(copy));
     else if (count > 0) sender.onBuffered();
   }
 
-  /** Keeps the lender from writing. */
-  lend(): void {
-    this.checkOpen();
-    this.channel.driver.stopInflow?.();
-    (this.lock ??= new FifoLock(this.sender.deadline)).hold();
+  lockForLoan(): FifoLock {
+    return (this.lock ??= new FifoLock(this.sender.deadline));
   }
 
   /** Resolves once all earlier writes have reached the driver and, if `inner`, it has been flushed too. */
@@ -209,9 +237,9 @@ export class Writer {
   }
 
   dropUnsent(): void {
-    this.ringWasDropped ||= this.sender.buffer.ring.length > 0;
+    if (this.droppedBytes) this.unsent = [];
     this.sender.buffer.ring.clear();
-    this.unsent = this.refusal = undefined;
+    this.refusal = undefined;
   }
 
   private takeLoansBack(error: unknown): void {
@@ -226,60 +254,13 @@ export class Writer {
 
   private reasonForRefusing(): unknown {
     const { error, state } = this.channel;
-    if (error !== undefined) return this.channel.reported(error);
-    return closedError(state.owner === 'nobody' ? undefined : 'The output has ended');
-  }
-
-  noteRefusal(promise: WritePromise<unknown>, reason: unknown): void {
-    // Until its stack is read, an error holds the handle that was called, which would keep a dropped connection alive.
-    if (types.isNativeError(reason)) Reflect.get(reason, 'stack');
-    if (this.refusal?.promise.observed !== false) this.refusal = { promise, reason };
-  }
-
-  /** The common case, with no allocation: one string or view that leaves room in the ring. */
-  tryToBuffer(data: WriteData): boolean {
-    const { sender } = this;
-    const { buffer } = sender;
-    if (!sender.idle || buffer.reservedInPlace) return false;
-    if (typeof data === 'string') {
-      if (!buffer.tryText(data, sender.limit)) return false;
-    } else {
-      if (!(data instanceof Uint8Array) || data.length === 0 || data.length >= sender.room) return false;
-      buffer.ring.append(data);
-    }
-    sender.schedule();
-    return true;
-  }
-
-  private lendRoom(count: number): Buffer {
-    this.sender.checkAttached();
-    return this.sender.buffer.reserve(count);
+    return this.channel.reported(error) ?? closedError(state.owner === 'nobody' ? undefined : 'The output has ended');
   }
 
   private writePayload(payload: Payload, signal?: AbortSignal): Promise<void> {
     if (!this.sender.idle) this.checkBacklog(payload.remaining);
     const merged = signal === undefined ? this.sender.queue?.merge(payload) : undefined;
     return (merged as Promise<void> | undefined) ?? this.submit(new Operation<undefined>(payload), signal);
-  }
-
-  afterLoan<Result>(lock: FifoLock, size: number, write: () => Promise<Result>, signal?: AbortSignal): Promise<Result> {
-    const count = (writes: number): void => {
-      this.lockedOutWrites += writes;
-      this.lockedOutBytes += writes * size;
-    };
-    const enter = (): Promise<Result> => {
-      if (!this.channel.state.acceptsWrites) throw this.reasonForRefusing();
-      return write();
-    };
-    count(1);
-    const written = lock.run(enter, signal, () => count(-1));
-    const promise: WritePromise<Result> = WritePromise.create((resolve, reject) => {
-      written.then(resolve, (error: unknown) => {
-        if (signal?.aborted !== true && !this.channel.state.halted) this.noteRefusal(promise, error);
-        reject(error);
-      });
-    });
-    return promise;
   }
 
   private checkBacklog(size: number): void {
@@ -290,12 +271,6 @@ export class Writer {
     const error = codedError('ERR_WRITE_QUEUE_FULL', `Waiting writes passed maxQueuedBytes (${maxQueuedBytes})`);
     this.channel.apply('broken', error);
     throw error;
-  }
-
-  submit<Result>(operation: Operation<Result>, signal?: AbortSignal): Promise<Result> {
-    this.sender.enqueue(operation, signal);
-    this.armDeadline();
-    return operation.outcome;
   }
 
   private armDeadline(): void {

@@ -28,18 +28,19 @@ export interface DriverWriter {
   onWritable(): void;
 }
 
+/**
+ * `peerEnded`: the peer has ended its output, some of which may be unread. `outputFailed`: nothing more can be sent, but
+ * input may still be on its way. `failed`: the driver has released itself, and input that came first can be received.
+ */
+export type DriverEvent = 'peerEnded' | 'outputFailed' | 'failed';
+
 /** The owner of a driver. It is called from the event loop, never from inside one of its own calls. */
 export interface DriverClient {
   /** Whether any call is waiting on the driver. */
   readonly busy: boolean;
   readonly reader: DriverReader;
   readonly sender: DriverWriter;
-  /** The peer has ended its output. Some of it may be unread. */
-  onPeerEnded(): void;
-  /** Nothing more can be sent, but input may still be on its way. */
-  onOutputFailed(error: unknown): void;
-  /** The driver has failed and released itself. Input that came first can still be received. */
-  onFailed(error: unknown): void;
+  apply(event: DriverEvent, error?: unknown): void;
   close(): Promise<void>;
   dispose(): Promise<void>;
   abort(reason?: unknown): void;

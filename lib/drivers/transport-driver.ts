@@ -53,7 +53,7 @@ class TransportDriver implements Driver, ReadObserver {
   attach(client: DriverClient): void {
     this.client = client;
     this.transport.closed?.then((error) => {
-      if (error !== undefined && this.closing === undefined) client.onOutputFailed(error);
+      if (error !== undefined && this.closing === undefined) client.apply('outputFailed', error);
     }, ignore);
   }
 

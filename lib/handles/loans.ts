@@ -81,7 +81,9 @@ export class LeasedReader<Inner = unknown> extends Reading<Inner> implements Dis
   }
 
   private giveBack(): void {
-    if (retire(this)) this.channel.reader.endLoan();
+    if (!retire(this)) return;
+    this.channel.reader.limitTo(undefined);
+    this.channel.reader.lock?.release();
   }
 }
 
@@ -145,15 +147,25 @@ export class LeasedWriter<Inner = unknown> extends Writing<Inner> implements Dis
 export function lendReader<Inner>(lender: Handle<Inner>, options?: LendOptions): Promise<LeasedReader<Inner>> {
   return attempt(() => {
     const signal = signalOf(options, lendRules);
-    const { channel, inner } = lender;
-    return lender.usable().reader.lend(options?.length, signal, () => new LeasedReader(channel, inner, 'loan'));
+    const { reader } = lender.usable();
+    const length = options?.length;
+    const lock = reader.lockForLoan();
+    return lock.run(() => {
+      reader.checkIdle();
+      lock.hold();
+      reader.limitTo(length);
+      return Promise.resolve(new LeasedReader(lender.channel, lender.inner, 'loan'));
+    }, signal);
   });
 }
 
 /** @internal */
 export function lendWriter<Inner>(lender: Handle<Inner>, options?: WaitOptions): Promise<LeasedWriter<Inner>> {
   return inWriteTurn(lender, options, () => {
-    lender.channel.writer.lend();
+    const { driver, writer } = lender.channel;
+    writer.checkOpen();
+    driver.stopInflow?.();
+    writer.lockForLoan().hold();
     return Promise.resolve(new LeasedWriter(lender.channel, lender.inner, 'loan'));
   });
 }

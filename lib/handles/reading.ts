@@ -4,7 +4,7 @@ import { EMPTY } from '../bytes/ring';
 import { attempt, signalOf, waitRules, type WaitOptions } from '../cancel';
 import type { Reader, Step } from '../core/reader';
 import * as steps from '../core/steps';
-import { codedError, codeOf, rangeError } from '../errors';
+import { codedError, codeOf, limitError, rangeError } from '../errors';
 import type { FifoLock } from '../locks/fifo-lock';
 import { checkBytes, checkInteger, checkOptions, limit, oneOf, toBytes, type Rules } from '../validate';
 import { Handle } from './handle';
@@ -40,7 +40,7 @@ function limitOf(options: LimitOptions | undefined, byDefault: number): number {
 function countOf(count: number, options: LimitOptions | undefined): number {
   checkInteger(count, 'The count', 0, Number.MAX_SAFE_INTEGER);
   const most = limitOf(options, BULK_LIMIT);
-  if (count > most) throw steps.limitError(`A read of ${count} bytes is past`, most);
+  if (count > most) throw limitError(`A read of ${count} bytes is past`, most);
   return count;
 }
 

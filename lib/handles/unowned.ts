@@ -6,6 +6,7 @@ import type { Transport } from '../transport/transport';
 import { checkOptions } from '../validate';
 import { BufReader, BufWriter, type ByteSink, type ByteSource } from './one-way';
 import type { Delimiter, LimitOptions, LineOptions } from './reading';
+import { refuse } from './writing';
 
 /** Stands in until the first call brings a transport. */
 const NO_TRANSPORT: Transport = {
@@ -122,7 +123,7 @@ export class UnownedWriteBuffer {
       done.catch(ignore);
       return done;
     } catch (error) {
-      return this.writer.channel.writer.refuse(error);
+      return refuse(this.writer, error);
     }
   }
 
@@ -140,7 +141,7 @@ export class UnownedWriteBuffer {
 
   private get sending(): boolean {
     const { sender, released } = this.writer.channel;
-    return sender.waiting && !released;
+    return sender.waitingFor !== undefined && !released;
   }
 
   /** A write that fills the ring resolves while the ring is still on its way. By then it is partly sent. */

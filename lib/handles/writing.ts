@@ -19,10 +19,11 @@ export interface SendFileOptions extends WaitOptions {
 const fileSize = integer(0, Number.MAX_SAFE_INTEGER);
 const sendFileRules: Rules<SendFileOptions> = { ...waitRules, offset: fileSize, length: fileSize };
 
-/** The promise of a write that threw. Unless it was cancelled, the next call reports it if nobody looks. */
-function refuse({ channel }: Handle<unknown>, error: unknown, options: unknown): Promise<never> {
-  const cancelled = (options as WaitOptions | null | undefined)?.signal?.aborted === true;
-  return cancelled ? WritePromise.rejected(error) : channel.writer.refuse(error);
+/** @internal The promise of a write that threw. Unless it was cancelled, the next call reports it if nobody looks. */
+export function refuse({ channel }: Handle<unknown>, error: unknown, options?: unknown): Promise<never> {
+  const promise = new WritePromise<never>((_resolve, reject) => reject(error));
+  if ((options as WaitOptions | null | undefined)?.signal?.aborted !== true) channel.writer.noteRefusal(promise, error);
+  return promise;
 }
 
 /** The lock at which this handle's writing calls have to wait, if a loan is out. */

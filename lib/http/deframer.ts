@@ -1,3 +1,4 @@
+import { CR, LF } from '../bytes/lines';
 import { show } from '../validate';
 import { cutOff, malformed } from './errors';
 import { parseTrailers, type Framing } from './head';
@@ -5,8 +6,6 @@ import type { HttpHeaders } from './headers';
 import { SectionScanner } from './section';
 import { TOKEN } from './syntax';
 
-const LF = 0x0a;
-const CR = 0x0d;
 const MAX_SIZE_LINE = 16 << 10;
 const QUOTED = '"(?:[\\t !#-\\[\\]-~\\x80-\\xff]|\\\\[\\t -~\\x80-\\xff])*"';
 const EXTENSION = `[ \\t]*;[ \\t]*${TOKEN}(?:[ \\t]*=[ \\t]*(?:${TOKEN}|${QUOTED}))?`;

@@ -1,5 +1,6 @@
 import type { FileHandle } from 'node:fs/promises';
 
+import { CR, LF } from '../bytes/lines';
 import type { WriteData } from '../bytes/payload';
 import { EMPTY } from '../bytes/ring';
 import { waitRules, type WaitOptions } from '../cancel';
@@ -14,8 +15,6 @@ import type { HttpSettings } from './settings';
 
 export const checkDuplexer: Rule = withMethods('a BufDuplexer', 'fillBuf', 'lend', 'write', 'split');
 
-const LF = 0x0a;
-const CR = 0x0d;
 /** Content up to this size is copied behind its head. More is left where it is, and sent in one call with the head. */
 const SMALL_CONTENT = 16 << 10;
 

@@ -2,6 +2,7 @@ import type { AsyncResource } from 'node:async_hooks';
 
 import { attempt, RESOLVED } from '../cancel';
 import type { Channel } from '../core/channel';
+import { mayHoldOutput } from '../drivers/driver';
 import { systemError } from '../errors';
 import { batchContinues, currentContext, endTurnEarly, nextTick, queueCallback } from '../time/callbacks';
 
@@ -17,6 +18,11 @@ export interface PendingWritesObserver {
 interface Waiter {
   readonly callback: Callback;
   readonly context: AsyncResource;
+}
+
+/** Whether every write that was taken is known to have left the connection, and its driver too. */
+export function isFlushed({ writer, driver }: Channel): boolean {
+  return !writer.droppedBytes && !mayHoldOutput(driver);
 }
 
 /** What one callback throws must not keep the next from running. */
@@ -95,7 +101,7 @@ export class PendingWrites {
       this.callBack(due);
     };
     sender.drain();
-    const sending = writer.isFlushed ? RESOLVED : attempt(() => writer.whenSent(true));
+    const sending = isFlushed(this.channel) ? RESOLVED : attempt(() => writer.whenSent(true));
     if (sending === RESOLVED) onSent();
     else this.after(sending, onSent);
   }

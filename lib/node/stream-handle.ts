@@ -10,7 +10,7 @@ import { socketUnder } from '../socket/secure';
 import type { Socket } from '../socket/socket';
 import { batchLargeWrite, currentContext, queueCallback } from '../time/callbacks';
 import { clearTimeout, nextTurn, setTimeout, Timeout } from '../time/timers';
-import { PendingWrites, type Callback, type PendingWritesObserver } from './pending-writes';
+import { isFlushed, PendingWrites, type Callback, type PendingWritesObserver } from './pending-writes';
 
 /** The stream above a handle. Each call is a callback of its own, so it may run the program's code and throw. */
 export interface HandleOwner {
@@ -159,7 +159,7 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
   /** Buffers a chunk until the end of the turn, unless the peer is behind. */
   private tryWrite(chunk: Chunk): boolean {
     const { writer, sender, state, settings } = this.channel;
-    const ready = state.acceptsWrites && settings.autoFlush && !sender.blocked && !writer.isLent;
+    const ready = state.acceptsWrites && settings.autoFlush && sender.waitingFor !== 'room' && !writer.isLent;
     if (!ready || sender.deadline !== undefined) return false;
     if (chunk.length > 0 && !writer.tryToBuffer(chunk)) return false;
     if (!this.holdsProcess) this.sendBeforeExit();
@@ -187,7 +187,7 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
     const sending = this.inTurn(() => {
       void writer.write(chunks);
       sender.drain();
-      return sender.idle && writer.isFlushed && !this.channel.state.halted ? RESOLVED : writer.whenSent(true);
+      return sender.idle && isFlushed(this.channel) && !this.channel.state.halted ? RESOLVED : writer.whenSent(true);
     });
     if (sending !== RESOLVED) this.pendingWrites().awaitWrite(sending, done);
     return sending === RESOLVED;
@@ -195,7 +195,7 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
 
   /** Calls back, perhaps at once, when the kernel has the writes that were taken so far. */
   whenSent(callback: Callback): void {
-    if (this.pending === undefined && this.channel.writer.isFlushed) callback();
+    if (this.pending === undefined && isFlushed(this.channel)) callback();
     else this.pendingWrites().awaitBuffered(callback);
   }
 
@@ -226,7 +226,7 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
     this.setState('closing');
     this.channel.reader.withdraw(this);
     channel.sender.drain();
-    if (outputWasOpen && channel.sender.truncate()) this.pending?.cancelWrite();
+    if (outputWasOpen) this.truncateWrite();
     this.updateHold();
 
     const finish = (): void => {
@@ -242,7 +242,7 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
   reset(): void {
     if (this.state !== 'open') return;
     this.channel.sender.drain();
-    if (this.channel.sender.truncate()) this.pending?.cancelWrite();
+    this.truncateWrite();
     this.channel.abort();
   }
 
@@ -255,8 +255,9 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
   }
 
   onReleased(): void {
-    const { writer, error } = this.channel;
-    if (error !== undefined && writer.droppedBytes) this.writeError ??= asWriteError(error);
+    const { writer, error, state } = this.channel;
+    if (error !== undefined && state.failure !== 'aborted' && writer.droppedBytes)
+      this.writeError ??= asWriteError(error);
     this.observer?.onHandleChange(this);
     this.wake();
   }
@@ -376,6 +377,16 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
     }
   }
 
+  /** Gives up what is left of the write that waits, even in mid-message, unless the driver holds it. */
+  private truncateWrite(): void {
+    const { sender } = this.channel;
+    const { queue, waitingFor } = sender;
+    if (queue?.head?.payload === undefined || (waitingFor === 'outcome' && queue.headStarted)) return;
+    queue.complete(queue.head, undefined);
+    sender.drain();
+    this.pending?.cancelWrite();
+  }
+
   private pendingWrites(): PendingWrites {
     return (this.pending ??= new PendingWrites(this.channel, this));
   }
@@ -401,7 +412,7 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
     const { sender } = this.channel;
     if (this.socket === undefined || this.pending !== undefined) return;
     sender.drain();
-    if (sender.blocked) this.whenSent(ignore);
+    if (sender.waitingFor === 'room') this.whenSent(ignore);
   }
 
   private async cutOffInput(): Promise<void> {

@@ -83,10 +83,8 @@ function takeOver(a: BufDuplexer, b: BufDuplexer, throttles: Throttles, options:
     const { settings } = conn.channel;
     const { idleTimeout = settings.idleTimeout, halfOpenTimeout = settings.halfOpenTimeout } = options ?? {};
     conn.setRole('moved');
-    conn.channel.joinRelay(
-      partnerOf((conn === a ? b : a).channel, throttles),
-      options && { idleTimeout, halfOpenTimeout },
-    );
+    conn.channel.joinRelay(partnerOf((conn === a ? b : a).channel, throttles));
+    conn.channel.configure(options && { idleTimeout, halfOpenTimeout });
   }
 }
 

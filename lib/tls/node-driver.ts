@@ -266,7 +266,7 @@ export class NodeTlsDriver implements SocketDriver, CarrierOwner {
   }
 
   fail(error: unknown): void {
-    this.release(error, () => this.under.onFailed(error));
+    this.release(error, () => this.under.apply('failed', error));
   }
 
   onExhausted(error: unknown): void {
@@ -334,8 +334,8 @@ export class NodeTlsDriver implements SocketDriver, CarrierOwner {
 
   private tellOutcome(): void {
     void RESOLVED.then(() => {
-      if (this.inbox.outcome === 'end') this.client?.onPeerEnded();
-      if (this.failure !== undefined) this.client?.onFailed(this.failure);
+      if (this.inbox.outcome === 'end') this.client?.apply('peerEnded');
+      if (this.failure !== undefined) this.client?.apply('failed', this.failure);
     });
   }
 

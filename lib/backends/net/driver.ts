@@ -103,7 +103,7 @@ export class NetDriver implements SocketDriver, Lingering {
     if (this.client !== undefined) throw codedError('ERR_BUSY', 'The socket belongs to a BufDuplexer');
     this.client = client;
     if (!this.isOpen) this.tellFailure();
-    else if (this.input.ended) void RESOLVED.then(() => this.client?.onPeerEnded());
+    else if (this.input.ended) void RESOLVED.then(() => this.client?.apply('peerEnded'));
   }
 
   detach(): void {
@@ -254,7 +254,7 @@ export class NetDriver implements SocketDriver, Lingering {
     if (!this.isOpen) return;
     this.input.finish('end');
     this.wake();
-    this.client?.onPeerEnded();
+    this.client?.apply('peerEnded');
     if (!this.input.discarding) this.client?.reader.onReadable();
   }
 
@@ -293,6 +293,6 @@ export class NetDriver implements SocketDriver, Lingering {
   }
 
   private tellFailure(): void {
-    void RESOLVED.then(() => this.client?.onFailed(this.failure ?? closedError()));
+    void RESOLVED.then(() => this.client?.apply('failed', this.failure ?? closedError()));
   }
 }
