@@ -26,9 +26,9 @@ export function isFlushed({ writer, driver }: Channel): boolean {
 }
 
 /** What one callback throws must not keep the next from running. */
-function call({ callback, context }: Waiter, error?: unknown): void {
+function callAlone(callback: () => void): void {
   try {
-    context.runInAsyncScope(callback, undefined, error as Error | undefined);
+    callback();
   } catch (thrown) {
     nextTick(() => {
       throw thrown;
@@ -36,11 +36,24 @@ function call({ callback, context }: Waiter, error?: unknown): void {
   }
 }
 
+let afterSending: (() => void)[] = [];
+
+function sendBatch(): void {
+  const due = afterSending;
+  afterSending = [];
+  endTurnEarly();
+  for (const task of due) callAlone(task);
+}
+
+/** Runs `task` once the callbacks that are queued have run, and the output of them all has been sent together. */
+export function afterBatch(task: () => void): void {
+  if (afterSending.push(task) === 1) queueCallback(sendBatch);
+}
+
 /** The callbacks of a stream that wait until the kernel has its output. Each runs in the context of its write. */
 export class PendingWrites {
-  private static readonly batch: PendingWrites[] = [];
   /** Of writes that are in the ring, oldest first. */
-  private readonly buffered: Waiter[] = [];
+  private buffered: Waiter[] = [];
   /** Of the one write, or end, that the stream is waiting for. */
   private write: Waiter | undefined;
   private waits = 0;
@@ -66,8 +79,8 @@ export class PendingWrites {
   /** Sends the ring now, unless other connections are about to have output too: one batch is cheaper for all. */
   awaitBuffered(callback: Callback): void {
     if (this.buffered.push({ callback, context: currentContext() }) > 1) return;
-    if (!batchContinues()) this.sendBuffered();
-    else if (PendingWrites.batch.push(this) === 1) queueCallback(() => PendingWrites.sendBatch());
+    if (batchContinues()) afterBatch(() => this.sendBuffered());
+    else this.sendBuffered();
   }
 
   /** The write that waits has been given up. Its callback gets `ECANCELED` in the next tick. */
@@ -87,23 +100,20 @@ export class PendingWrites {
     return due;
   }
 
-  private static sendBatch(): void {
-    endTurnEarly();
-    for (const each of PendingWrites.batch.splice(0)) each.sendBuffered();
+  private sendBuffered(): void {
+    const { channel } = this;
+    const count = this.buffered.length;
+    if (!channel.sender.idle || !isFlushed(channel)) channel.sender.drain();
+    const sending = isFlushed(channel) ? RESOLVED : attempt(() => channel.writer.whenSent(true));
+    if (sending === RESOLVED) this.onSent(count);
+    else this.after(sending, () => this.onSent(count));
   }
 
-  private sendBuffered(): void {
-    const { writer, sender } = this.channel;
-    const count = this.buffered.length;
-    const onSent = (): void => {
-      const due = this.buffered.splice(0, count);
-      if (this.buffered.length > 0) queueCallback(() => this.sendBuffered());
-      this.callBack(due);
-    };
-    sender.drain();
-    const sending = isFlushed(this.channel) ? RESOLVED : attempt(() => writer.whenSent(true));
-    if (sending === RESOLVED) onSent();
-    else this.after(sending, onSent);
+  private onSent(count: number): void {
+    const due = this.buffered;
+    this.buffered = due.length > count ? due.splice(count) : [];
+    if (this.buffered.length > 0) queueCallback(() => this.sendBuffered());
+    this.callBack(due);
   }
 
   private after(sending: Promise<void>, onSent: () => void): void {
@@ -122,6 +132,8 @@ export class PendingWrites {
 
   private callBack(due: Waiter[], error?: unknown): void {
     this.observer.onPendingChange();
-    for (const waiter of due) call(waiter, error);
+    for (const { callback, context } of due) {
+      callAlone(() => context.runInAsyncScope(callback, undefined, error as Error | undefined));
+    }
   }
 }

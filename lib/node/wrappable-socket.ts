@@ -3,9 +3,8 @@ import { PassThrough } from 'node:stream';
 import { createSecureContext, TLSSocket } from 'node:tls';
 
 import type { CodedError } from '../errors';
-import { queueCallback } from '../time/callbacks';
 import { fillAddressInfo } from './addresses';
-import type { Callback } from './pending-writes';
+import { afterBatch, type Callback } from './pending-writes';
 import { sessionFactsOf } from './session-facts';
 import type { HandleOwner, StreamHandle } from './stream-handle';
 
@@ -112,7 +111,7 @@ function makeFactory(Base: JsStreamClass): WrappableSocketFactory {
      */
     onwrite(request: object, chunks: Buffer[]): number {
       const finish: Callback = (error) => this.finishWrite(request, statusOf(error));
-      if (this.handle.write(chunks, finish)) queueCallback(() => this.handle.whenSent(finish));
+      if (this.handle.write(chunks, finish)) afterBatch(() => this.handle.whenSent(finish));
       return 0;
     }
 
