@@ -10,6 +10,11 @@ import { NativeDriver } from './native-driver';
 import { applyTcpOptions } from './options';
 
 const ACCEPTS_PER_TURN = 64;
+/**
+ * Finding the queue empty costs the kernel a whole socket, made and freed. So after a connection that came alone, this
+ * many events accept one each without looking for a second. One that does wait raises the next event.
+ */
+const SINGLE_ACCEPTS = 7;
 const FAILURE_BACKOFF = 100;
 /** Failures of the one connection that was next in line (accept(2)). */
 const CONNECTION_FAULTS = new Set(
@@ -42,6 +47,7 @@ export class NativeAcceptor extends Descriptor implements Acceptor {
   private listener: () => void = ignore;
   private readonly onAnyHost: boolean;
   private budget = ACCEPTS_PER_TURN;
+  private singlesLeft = 0;
   private backoff: NodeJS.Timeout | undefined;
 
   /** Set while connections may be waiting that came before the listener had these options to pass on. */
@@ -80,7 +86,8 @@ export class NativeAcceptor extends Descriptor implements Acceptor {
   }
 
   onEvents(): void {
-    this.budget = ACCEPTS_PER_TURN;
+    this.budget = this.singlesLeft > 0 ? 1 : ACCEPTS_PER_TURN;
+    if (this.singlesLeft > 0) this.singlesLeft--;
     this.listener();
   }
 
@@ -97,6 +104,7 @@ export class NativeAcceptor extends Descriptor implements Acceptor {
       if (fd >= 0) return this.wrap(fd);
       if (fd !== EAGAIN && !CONNECTION_FAULTS.has(fd)) throw this.rest(fd);
       if (fd !== EAGAIN) continue;
+      if (this.budget === ACCEPTS_PER_TURN - 2) this.singlesLeft = SINGLE_ACCEPTS;
       this.budget = 0;
       this.optionsForEarlier = undefined;
     }

@@ -1,5 +1,8 @@
 import { once } from 'node:events';
 import net from 'node:net';
+import { text } from 'node:stream/consumers';
+
+import { serve } from 'bufduplex';
 
 import { addon } from '../../lib/addon/descriptor';
 import { afterTest } from '../support/cleanup';
@@ -51,4 +54,28 @@ test('a write that has resolved leaves even if process.exit() comes next', async
   startNode(['-e', script]);
   const [peer] = await once(server, 'connection');
   expect(String((await drain(peer)).bytes)).toBe('last words');
+});
+
+describe('accepting', () => {
+  async function serveAndCount() {
+    const server = await serve({ host: '127.0.0.1', port: 0 }, (conn) => conn.write('hello'));
+    afterTest(() => server.close({ grace: 0 }));
+    const accept = jest.spyOn(addon(), 'accept');
+    afterTest(() => accept.mockRestore());
+    const visit = () => text(net.connect(server.address.port, '127.0.0.1'));
+    return { visit, misses: () => accept.mock.results.filter(({ value }) => value < 0).length };
+  }
+
+  test('seldom looks for a second connection while they come alone', async () => {
+    const { visit, misses } = await serveAndCount();
+    for (let visits = 0; visits < 40; visits++) expect(await visit()).toBe('hello');
+    expect(misses()).toBeLessThan(10);
+  });
+
+  test('serves a crowd that follows a lone connection', async () => {
+    const { visit } = await serveAndCount();
+    await visit();
+    await visit();
+    expect(await Promise.all(Array.from({ length: 200 }, visit))).toEqual(Array(200).fill('hello'));
+  });
 });
