@@ -54,6 +54,11 @@ export function attempt<T>(call: () => Promise<T>): Promise<T> {
   }
 }
 
+/** Calls `next` once `work` has resolved: at once if it is `RESOLVED`. */
+export function andThen<Next>(work: Promise<void>, next: () => Next): Next | Promise<void> {
+  return work === RESOLVED ? next() : (work.then(next) as Promise<void>);
+}
+
 /** A promise with its settling functions. Its rejection is never reported as unhandled. */
 export class Deferred<T> {
   resolve!: (value: T) => void;

@@ -1,4 +1,4 @@
-import { abortable, attempt, Deferred, onAbort, RESOLVED } from '../cancel';
+import { abortable, andThen, attempt, Deferred, onAbort, RESOLVED } from '../cancel';
 import type { Driver, DriverClient } from '../drivers/driver';
 import { asFailure, asValue, closedError, codedError, ignore, movedError, timeoutError } from '../errors';
 import { Watchdog, type Watched } from '../time/watchdog';
@@ -216,13 +216,11 @@ export class Channel implements ChannelContext, DriverClient, Watched {
 
   /** Sends what is left, then closes the driver. */
   private finish(event: LifecycleEvent): void {
-    const { driver } = this;
     const close = (): Promise<void> => {
       if (this.released) return RESOLVED;
-      return event === 'shutdown' ? driver.closeAtOnce() : driver.close();
+      return event === 'shutdown' ? this.driver.closeAtOnce() : this.driver.close();
     };
-    const sent = this.writer.sendTheRest();
-    (sent === RESOLVED ? attempt(close) : sent.then(close)).then(
+    attempt(() => andThen(this.writer.sendTheRest(), close)).then(
       () => this.apply('closed'),
       (error: unknown) => this.apply('failed', asFailure(error)),
     );

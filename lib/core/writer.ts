@@ -1,7 +1,7 @@
 import { types } from 'node:util';
 
 import { Payload, type WriteData } from '../bytes/payload';
-import { attempt, RESOLVED } from '../cancel';
+import { andThen, attempt, RESOLVED } from '../cancel';
 import { mayHoldOutput } from '../drivers/driver';
 import { closedError, codedError } from '../errors';
 import { FifoLock } from '../locks/fifo-lock';
@@ -182,10 +182,12 @@ export class Writer {
     this.checkInTime();
     if (this.ending === undefined) {
       channel.apply('endOutput');
-      const end = (): Promise<void> => channel.driver.end().then(() => channel.apply('outputEnded'));
+      const end = (): Promise<void> | void => andThen(channel.driver.end(), () => channel.apply('outputEnded'));
       this.sender.enqueue((this.ending = new Operation<unknown>(undefined, Infinity, end)));
     }
-    return attempt(() => this.whenSent(false, signal)).catch((error: unknown) => {
+    const sent = attempt(() => this.whenSent(false, signal));
+    if (sent === RESOLVED) return sent;
+    return sent.catch((error: unknown) => {
       // What follows the end may be a failure, or a close, and neither undoes it.
       if (channel.state.output !== 'ended') throw error;
     });

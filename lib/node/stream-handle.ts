@@ -201,15 +201,19 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
 
   /** Ends the output. As in Node, it is no error that the peer has gone. */
   shutdown(done: Callback): void {
-    const end = (): Promise<void> =>
-      this.inTurn(() => this.channel.writer.end()).catch((error: unknown) => {
-        if (!PEER_GONE.has(codeOf(error)) && this.state === 'open') throw error;
-      });
-    this.whenSent((error) => {
-      if (error) done(error);
-      else if (this.state === 'open') this.pendingWrites().awaitWrite(end(), done);
-      else queueCallback(done);
+    this.whenSent((error) => (error ? done(error) : this.endOutput(done)));
+  }
+
+  private endOutput(done: Callback): void {
+    const ending = this.state === 'open' ? this.inTurn(() => this.channel.writer.end()) : RESOLVED;
+    if (ending === RESOLVED) {
+      queueCallback(done);
+      return;
+    }
+    const ended = ending.catch((error: unknown) => {
+      if (!PEER_GONE.has(codeOf(error)) && this.state === 'open') throw error;
     });
+    this.pendingWrites().awaitWrite(ended, done);
   }
 
   /**
@@ -227,15 +231,10 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
     this.channel.reader.withdraw(this);
     channel.sender.drain();
     if (outputWasOpen) this.truncateWrite();
-    this.updateHold();
-
-    const finish = (): void => {
-      clearTimeout(timer);
-      if (this.state === 'closing') this.finishClose(onClosed);
-    };
-    channel.close().then(finish, finish);
-    const timer = channel.released ? undefined : setTimeout(finish, CLOSE_EVENT_DELAY);
-    if (outputWasOpen && !channel.released) this.cutOffInput().catch(ignore);
+    channel.apply('close');
+    // Once the descriptor is gone, the channel's release is only a microtask away.
+    if (channel.released || this.socket?.driver.isOpen === false) void RESOLVED.then(() => this.finishClose(onClosed));
+    else this.linger(outputWasOpen, onClosed);
   }
 
   /** Resets the connection, after giving the kernel what it will take. Follow it with `close`. */
@@ -402,8 +401,9 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
     const holds = sending || (this.referenced && this.wantsInput);
     if (holds === this.holdsProcess || this.state === 'detached') return;
     this.holdsProcess = holds;
-    if (holds) this.socket?.ref();
-    else this.socket?.unref();
+    if (this.socket?.driver.isOpen !== true) return;
+    if (holds) this.socket.ref();
+    else this.socket.unref();
     if (!holds && this.state === 'open') this.sendBeforeExit();
   }
 
@@ -413,6 +413,17 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
     if (this.socket === undefined || this.pending !== undefined) return;
     sender.drain();
     if (sender.waitingFor === 'room') this.whenSent(ignore);
+  }
+
+  private linger(cutsOff: boolean, onClosed: () => void): void {
+    const finish = (): void => {
+      clearTimeout(timer);
+      if (this.state === 'closing') this.finishClose(onClosed);
+    };
+    const timer = setTimeout(finish, CLOSE_EVENT_DELAY);
+    this.updateHold();
+    void this.channel.closed.then(finish);
+    if (cutsOff) this.cutOffInput().catch(ignore);
   }
 
   private async cutOffInput(): Promise<void> {

@@ -170,10 +170,13 @@ export class Server implements AsyncDisposable {
     const { handler } = this;
     // An earlier handler may have closed the server with no grace.
     if (!this.sockets.has(conn.inner)) return;
-    attempt(() => Promise.resolve(handler(conn))).then(
-      (result) => result === KEPT || this.closeAfterHandler(conn),
-      (error: unknown) => this.onFailure(conn, error),
-    );
+    const fail = (error: unknown): void => this.onFailure(conn, error);
+    try {
+      const result = handler(conn);
+      if (result !== KEPT) Promise.resolve(result).then(() => this.closeAfterHandler(conn), fail);
+    } catch (error) {
+      Promise.reject(error).catch(fail);
+    }
   }
 
   private closeAfterHandler(conn: Connection): void {

@@ -30,7 +30,7 @@ async function listening(server, options = undefined) {
 async function observe(wrap, makeArguments) {
   let sockets;
   const server = wrap(net.createServer((socket) => socket.end('hello')));
-  server.on('connection', () => (sockets = stats().sockets));
+  server.prependListener('connection', () => (sockets = stats().sockets));
   const path = join(scratchDirectory(), 'socket');
   const shown = (address) => (address?.port ? { ...address, port: 'port' } : address && address === path);
   const seen: unknown[] = [];
