@@ -85,5 +85,6 @@ interface AddonModule {
 
 /** Loads the addon. Throws `ERR_NO_NATIVE_SOCKETS` where it cannot run. */
 export function openAddon(dispatch: (count: number) => boolean): Addon {
-  return (loadBinary() as AddonModule).open(dispatch);
+  // Node-API leaves an object of this many properties as a hash table, which every call would have to search.
+  return { ...(loadBinary() as AddonModule).open(dispatch) };
 }
