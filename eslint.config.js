@@ -22,6 +22,13 @@ function foldersBelow(folder) {
   return ['addon', 'backends', 'tls'].includes(folder) ? below : below.filter((each) => each !== 'addon');
 }
 
+/** The compiler leaves such a field out until it is assigned, so objects of one class would differ in shape. */
+const uninitialisedField = {
+  selector:
+    'PropertyDefinition[value=null][declare!=true][readonly!=true][definite!=true]:has(TSUndefinedKeyword, TSUnknownKeyword)',
+  message: 'Give the field a first value, even if that is undefined.',
+};
+
 module.exports = defineConfig(
   { ignores: ['build*/', 'dist/', 'out/', 'coverage/', 'prebuilds/'] },
   js.configs.recommended,
@@ -41,6 +48,7 @@ module.exports = defineConfig(
       '@typescript-eslint/prefer-promise-reject-errors': 'off',
     },
   },
+  { files: ['lib/**/*.ts'], rules: { 'no-restricted-syntax': ['error', uninitialisedField] } },
   { ...importsOnlyFrom(['lib/*.ts'], []), ignores: ['lib/index.ts'] },
   FOLDERS.map((folder) => importsOnlyFrom([`lib/${folder}/**/*.ts`], foldersBelow(folder))),
   {
@@ -51,6 +59,7 @@ module.exports = defineConfig(
     rules: {
       'no-restricted-syntax': [
         'error',
+        uninitialisedField,
         {
           selector: 'AssignmentExpression > MemberExpression.left[computed=false][object.type!="ThisExpression"]',
           message: "Only an object's own methods assign its fields.",

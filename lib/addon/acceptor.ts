@@ -48,10 +48,10 @@ export class NativeAcceptor extends Descriptor implements Acceptor {
   private readonly onAnyHost: boolean;
   private budget = ACCEPTS_PER_TURN;
   private singlesLeft = 0;
-  private backoff: NodeJS.Timeout | undefined;
+  private backoff: NodeJS.Timeout | undefined = undefined;
 
   /** Set while connections may be waiting that came before the listener had these options to pass on. */
-  private optionsForEarlier: TcpOptions | undefined;
+  private optionsForEarlier: TcpOptions | undefined = undefined;
 
   private constructor(fd: number, at: Address | undefined, options: TcpOptions) {
     super(fd);

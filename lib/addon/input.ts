@@ -28,7 +28,7 @@ export class SocketInput implements Receiver {
   /** Who gets what the kernel holds. */
   taker: 'reader' | 'flow' | 'nobody' = 'reader';
   /** Input that has left the kernel, oldest first. */
-  private saved: Buffer[] | undefined;
+  private saved: Buffer[] | undefined = undefined;
   private credit = 0;
   /** The room to offer next. Small blocks keep many connections within the processor's caches. */
   private expected = MIN_BLOCK;

@@ -24,21 +24,21 @@ import type { SocketTls } from './socket-tls';
 /** A connected socket of the addon's. The kernel uses a caller's memory only during a call, so nothing is pending. */
 export class NativeDriver extends Descriptor implements SocketDriver, InputOwner, FlowEnd, Lingering, Sending {
   readonly input: SocketInput = new SocketInput(this);
-  client: DriverClient | undefined;
+  client: DriverClient | undefined = undefined;
   lostOutput = false;
-  tls: SocketTls | undefined;
+  tls: SocketTls | undefined = undefined;
   /** `full`: a send would block. */
   private output: 'open' | 'full' | 'ended' = 'open';
   private sent = 0;
   private peerEnded = false;
   /** Why the socket was released, unless it was closed. */
-  private failure: unknown;
+  private failure: unknown = undefined;
   /** The flows that write to this socket and that read it. */
-  private inflow: NativeFlow | undefined;
-  private outflow: NativeFlow | undefined;
+  private inflow: NativeFlow | undefined = undefined;
+  private outflow: NativeFlow | undefined = undefined;
   /** The other end of a socket pair. A Unix socket has no reset, so an abort is passed to it by hand. */
-  private twin: NativeDriver | undefined;
-  private paused: Pause | undefined;
+  private twin: NativeDriver | undefined = undefined;
+  private paused: Pause | undefined = undefined;
 
   /** An address may be the addon's text for it. `sentUncounted`: an earlier owner may have written to it. */
   constructor(

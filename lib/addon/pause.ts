@@ -5,7 +5,7 @@ import type { Descriptor } from './descriptor';
 
 /** The waits of a socket that lingers. All of them end together. */
 export class Pause {
-  private onEnd: (() => void) | undefined;
+  private onEnd: (() => void) | undefined = undefined;
 
   constructor(private readonly socket: Descriptor) {}
 

@@ -15,7 +15,7 @@ export class Payload {
   private readonly chunks: Uint8Array[] = [];
   private readonly lengths: number[] = [];
   private next = 0;
-  private batch: Buffer | undefined;
+  private batch: Buffer | undefined = undefined;
 
   constructor(data: WriteData) {
     for (const part of Array.isArray(data) ? (data as unknown[]) : [data]) {

@@ -46,7 +46,7 @@ export class Pool {
   lentBytes = 0;
   spareBytes = 0;
   private readonly classes: SizeClass[] = [];
-  private trimTimer: NodeJS.Timeout | undefined;
+  private trimTimer: NodeJS.Timeout | undefined = undefined;
 
   constructor(
     private readonly source: BlockSource,

@@ -17,8 +17,8 @@ export class Ring {
   /** While set, someone holds a view: bytes stay where they are, and the block never goes back to the pool. */
   pinned = false;
   /** The block, if it is the pool's. */
-  borrowed: LentBlock | undefined;
-  private home: Buffer | undefined;
+  borrowed: LentBlock | undefined = undefined;
+  private home: Buffer | undefined = undefined;
 
   /** A ring with no pool takes memory from the garbage collector. */
   constructor(private pool: Pool | undefined) {}

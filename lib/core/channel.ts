@@ -25,18 +25,18 @@ export class Channel implements ChannelContext, DriverClient, Watched {
   readonly sender: Sender;
   readonly writer: Writer;
   /** The first failure. */
-  error: unknown;
+  error: unknown = undefined;
   /** The reason that `abort` was given, if any. */
-  abortReason: unknown;
+  abortReason: unknown = undefined;
   private errorReported = false;
   /** The rest of a relay, whose progress counts as ours. */
-  private partner: Pick<Watched, 'progress'> | undefined;
+  private partner: Pick<Watched, 'progress'> | undefined = undefined;
   /** A connection built on this one, such as TLS. It closes first, and then closes this one. */
-  private layer: Channel | undefined;
-  private watchdog: Watchdog | undefined;
-  private observer: ReleaseObserver | undefined;
-  private outcome: Deferred<unknown> | undefined;
-  private inputEnd: Deferred<undefined> | undefined;
+  private layer: Channel | undefined = undefined;
+  private watchdog: Watchdog | undefined = undefined;
+  private observer: ReleaseObserver | undefined = undefined;
+  private outcome: Deferred<unknown> | undefined = undefined;
+  private inputEnd: Deferred<undefined> | undefined = undefined;
 
   constructor(
     readonly driver: Driver,

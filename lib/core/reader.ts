@@ -36,27 +36,27 @@ export class Reader implements DriverReader {
   /** Bytes consumed so far. */
   position = 0;
   /** The position at which a loan's input ends. */
-  loanEnd: number | undefined;
+  loanEnd: number | undefined = undefined;
   /** How many buffered bytes the current search has ruled out. */
   scanned = 0;
-  lineCache: LineCache | undefined;
-  deadline: Deadline | undefined;
+  lineCache: LineCache | undefined = undefined;
+  deadline: Deadline | undefined = undefined;
   /** Made by the first loan, and dropped when a close takes the loans back. */
-  lock: FifoLock | undefined;
+  lock: FifoLock | undefined = undefined;
 
   /** What reads fail with once the input has failed or is closed. */
-  private error: unknown;
+  private error: unknown = undefined;
   /** Where the current step would take input directly, and how much it has been given there. */
-  private target: Uint8Array | undefined;
+  private target: Uint8Array | undefined = undefined;
   private targetFilled = 0;
   /** Whether input is taken in ahead of reads even from a driver that would rather not. */
   private eager = false;
 
-  private step: Step<never, unknown> | undefined;
-  private argument: unknown;
+  private step: Step<never, unknown> | undefined = undefined;
+  private argument: unknown = undefined;
   private resolve: ReadCallback<never, never> = ignore;
   private reject: (this: never, reason: unknown) => void = ignore;
-  private signal: AbortSignal | undefined;
+  private signal: AbortSignal | undefined = undefined;
   private stopListening: () => void = ignore;
 
   constructor(private readonly channel: ChannelContext) {

@@ -19,11 +19,11 @@ const MAX_SEND = 1 << 30;
 export class Sender implements DriverWriter {
   readonly buffer: WriteBuffer;
   /** Made when a call first has to wait. */
-  queue: WriteQueue | undefined;
+  queue: WriteQueue | undefined = undefined;
   /** Armed by the writer, and disarmed here when no call waits any more. */
-  deadline: Deadline | undefined;
+  deadline: Deadline | undefined = undefined;
   /** What sending waits for: room in the driver, the outcome of a call to it, or the next turn. */
-  waitingFor: 'room' | 'outcome' | 'turn' | undefined;
+  waitingFor: 'room' | 'outcome' | 'turn' | undefined = undefined;
   /** Bytes that the driver has taken. */
   sent = 0;
   /** Whether the ring is to be emptied with no operation asking for it. */

@@ -10,10 +10,10 @@ const MAX_UTF8_PER_UNIT = 3;
 export class WriteBuffer {
   /** Whether the reserved view is the room after the ring's bytes. */
   reservedInPlace = false;
-  private reservation: Buffer | undefined;
+  private reservation: Buffer | undefined = undefined;
   private readonly bytes: Ring;
   /** Strings that count as the ring's: encoding them together is several times faster. */
-  private texts: string[] | undefined;
+  private texts: string[] | undefined = undefined;
   /** The most that they can take. */
   private textBytes = 0;
 

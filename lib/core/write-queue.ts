@@ -16,14 +16,14 @@ export interface Source {
 
 /** A call that waits for its turn on the writing side: a write, or else an action that needs room in the ring. */
 export class Operation<Result = unknown> {
-  previous: Operation | undefined;
-  next: Operation | undefined;
+  previous: Operation | undefined = undefined;
+  next: Operation | undefined = undefined;
   /** `ignore` unless a signal can cancel it. */
   stopListening: () => void = ignore;
-  private settle: { resolve(result: Result): void; reject(reason: unknown): void } | undefined;
-  private waited: WritePromise<Result> | undefined;
+  private settle: { resolve(result: Result): void; reject(reason: unknown): void } | undefined = undefined;
+  private waited: WritePromise<Result> | undefined = undefined;
   /** Set if it succeeded before anyone had its promise, which is dear to make. */
-  private done: Promise<Result> | undefined;
+  private done: Promise<Result> | undefined = undefined;
 
   constructor(
     readonly payload: Payload | undefined,
@@ -65,12 +65,12 @@ export class Operation<Result = unknown> {
 
 /** Operations in call order. */
 export class WriteQueue {
-  head: Operation | undefined;
+  head: Operation | undefined = undefined;
   /** Unsent bytes of all queued writes. */
   bytes = 0;
   /** Whether the driver has been shown any of the first write. */
   headStarted = false;
-  private tail: Operation | undefined;
+  private tail: Operation | undefined = undefined;
   private length = 0;
 
   push(operation: Operation): void {

@@ -14,15 +14,15 @@ import { Operation } from './write-queue';
 /** The writing calls of a channel: what each gives the sender, or why it is refused. */
 export class Writer {
   /** Made by the first loan, and dropped when a close takes the loans back. */
-  lock: FifoLock | undefined;
+  lock: FifoLock | undefined = undefined;
   /** Writes that wait for a loan to finish, and their bytes. */
   private lockedOutWrites = 0;
   private lockedOutBytes = 0;
   /** A write that failed, perhaps with nobody looking. */
-  private refusal: { promise: WritePromise<unknown>; reason: unknown } | undefined;
-  private ending: Operation | undefined;
+  private refusal: { promise: WritePromise<unknown>; reason: unknown } | undefined = undefined;
+  private ending: Operation | undefined = undefined;
   /** What queued writes had left to send when the output failed. Empty once unsent bytes have been dropped. */
-  private unsent: Payload[] | undefined;
+  private unsent: Payload[] | undefined = undefined;
 
   constructor(
     private readonly channel: ChannelContext,

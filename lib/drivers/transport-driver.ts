@@ -26,7 +26,7 @@ class TransportDriver implements Driver, ReadObserver {
   readonly outputEnded = false;
   /** For the wait in `delivered`. */
   readonly needsProcess = true;
-  readonly flush: (() => Promise<void>) | undefined;
+  readonly flush: (() => Promise<void>) | undefined = undefined;
   bytesWritten = 0;
   lostOutput = false;
   private bytesRead = 0;
@@ -37,9 +37,9 @@ class TransportDriver implements Driver, ReadObserver {
   private draining: Draining = 'never';
   private inputOver = false;
   private callsUnderWay = 0;
-  private closing: Promise<void> | undefined;
-  private failure: { error: unknown } | undefined;
-  private released: Deferred<undefined> | undefined;
+  private closing: Promise<void> | undefined = undefined;
+  private failure: { error: unknown } | undefined = undefined;
+  private released: Deferred<undefined> | undefined = undefined;
 
   constructor(private readonly transport: Transport) {
     this.reads = new TransportInput(transport, this);

@@ -21,9 +21,9 @@ export interface ReadObserver {
  */
 export class TransportInput {
   /** Settles, never rejecting, after the observer has been told the outcome. */
-  pending: Promise<void> | undefined;
-  private controller: AbortController | undefined;
-  private block: LentBlock | undefined;
+  pending: Promise<void> | undefined = undefined;
+  private controller: AbortController | undefined = undefined;
+  private block: LentBlock | undefined = undefined;
   private reads = 0;
 
   constructor(

@@ -45,7 +45,7 @@ class FileSource implements Source {
   /** Known once the file is open. */
   private length = NaN;
   /** The descriptor's number must not pass to another file while the thread pool uses it. */
-  private reading: Promise<unknown> | undefined;
+  private reading: Promise<unknown> | undefined = undefined;
 
   constructor(
     private readonly channel: Channel,

@@ -7,7 +7,7 @@ import { MAX_DELAY } from '../validate';
  */
 export class Alarm {
   private dueAt = Infinity;
-  private timer: Timeout | undefined;
+  private timer: Timeout | undefined = undefined;
   private timerDueAt = Infinity;
   private disposed = false;
 

@@ -24,16 +24,16 @@ export interface BodyOwner {
 /** One body's data, read through a loan of the read half. Nothing but the body's proper end returns the loan. */
 export class BodyReader {
   readonly deframer: Deframer;
-  failure: { readonly error: unknown } | undefined;
+  failure: { readonly error: unknown } | undefined = undefined;
   /** Once set, only `skip` takes input: a decoder that is still at work must not read beside it. */
   discarded = false;
   /** Whether the program has asked for any data. */
   touched = false;
-  private discardReason: Error | undefined;
+  private discardReason: Error | undefined = undefined;
   private busy = false;
-  private idle: Deferred<undefined> | undefined;
+  private idle: Deferred<undefined> | undefined = undefined;
   /** Cancels `readAhead`. */
-  private ahead: AbortController | undefined;
+  private ahead: AbortController | undefined = undefined;
 
   private constructor(
     private readonly wire: Wire,

@@ -39,12 +39,12 @@ export class HttpBody implements AsyncIterable<Buffer>, AsyncDisposable {
   private keepsContentCodings = false;
   private started = false;
   private busy = false;
-  private decoded: AsyncGenerator<Buffer> | undefined;
+  private decoded: AsyncGenerator<Buffer> | undefined = undefined;
   /** Decoded data that is on its way or left over. It outlasts a read that is cancelled. */
-  private ahead: Promise<IteratorResult<Buffer, unknown>> | undefined;
-  private whole: Buffer | undefined;
+  private ahead: Promise<IteratorResult<Buffer, unknown>> | undefined = undefined;
+  private whole: Buffer | undefined = undefined;
   /** Why the content codings cannot be undone. The body is then still whole, for `raw`. */
-  private refusal: unknown;
+  private refusal: unknown = undefined;
 
   /** @internal An empty body has no reader. */
   constructor(

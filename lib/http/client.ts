@@ -54,13 +54,13 @@ export class HttpConnection implements AsyncDisposable {
   unanswered = false;
   private readonly host: string | undefined;
   private state: 'fresh' | Outcome = 'fresh';
-  private current: Exchange | undefined;
+  private current: Exchange | undefined = undefined;
   /** Set while a request waits for `current` to end. */
-  private free: Deferred<undefined> | undefined;
+  private free: Deferred<undefined> | undefined = undefined;
   private referenced = true;
-  private holder: ConnectionHolder | undefined;
+  private holder: ConnectionHolder | undefined = undefined;
   /** The read that waits while the connection is parked. The next response takes it over. */
-  private idleRead: Promise<boolean> | undefined;
+  private idleRead: Promise<boolean> | undefined = undefined;
 
   constructor(conn: BufDuplexer, options: HttpConnectionOptions = {}) {
     checkDuplexer(conn, 'The connection');

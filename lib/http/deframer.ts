@@ -17,12 +17,12 @@ type State = 'size' | 'size-lf' | 'data' | 'data-cr' | 'data-lf' | 'trailers' | 
 export class Deframer {
   /** The data bytes that come before any more framing. */
   remaining = 0;
-  trailers: HttpHeaders | undefined;
+  trailers: HttpHeaders | undefined = undefined;
   /** The data bytes that the last `decode` found, also if it then threw. */
   produced = 0;
   private state: State = 'size';
   private line = '';
-  private scanner: SectionScanner | undefined;
+  private scanner: SectionScanner | undefined = undefined;
 
   constructor(
     readonly framing: Framing,

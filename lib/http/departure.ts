@@ -7,7 +7,7 @@ import type { Wire } from './wire';
  */
 class Departure {
   aborted = false;
-  reason: unknown;
+  reason: unknown = undefined;
   private readonly listeners: (() => void)[] = [];
 
   abort(reason: unknown): void {

@@ -7,7 +7,7 @@ export type Peer = 'client' | 'server';
 export class HttpError extends Error {
   override readonly name: string = 'HttpError';
   /** Who sent the faulty message, if it came from a connection. */
-  peer: Peer | undefined;
+  peer: Peer | undefined = undefined;
   /** If a client's request failed before its response: whether the connection had carried a request before. */
   declare readonly reusedSocket?: boolean;
 

@@ -55,18 +55,18 @@ export class Exchange implements BodyOwner {
   readonly wire: Wire;
   readonly upload: Transmission;
   /** The head of the final response, once `readResponse` has resolved. */
-  response: ResponseHead | undefined;
+  response: ResponseHead | undefined = undefined;
   /** Whether the connection went before a byte of a response, for no reason of ours. */
   unanswered = false;
 
   private framing: Framing = 0;
-  private reader: BodyReader | undefined;
-  private permission: Deferred<undefined> | undefined;
-  private continueTimer: Timeout | undefined;
+  private reader: BodyReader | undefined = undefined;
+  private permission: Deferred<undefined> | undefined = undefined;
+  private continueTimer: Timeout | undefined = undefined;
   /** `closing`: the program is done with the response, so the exchange will end without it. */
   private phase: 'asking' | 'head' | 'body' | 'tunnel' | 'closing' | 'over' = 'asking';
   private persistent = false;
-  private failure: { readonly error: unknown } | undefined;
+  private failure: { readonly error: unknown } | undefined = undefined;
 
   /** `reused`: whether the connection has carried a request before. */
   constructor(

@@ -72,12 +72,12 @@ export class Incoming implements BodyOwner {
   private readonly wire: Wire;
   /** Whether the client holds its body back until it is told to go on. */
   private awaitsContinue = false;
-  private reader: BodyReader | undefined;
-  private body: HttpBody | undefined;
+  private reader: BodyReader | undefined = undefined;
+  private body: HttpBody | undefined = undefined;
   /** Set while an outgoing message is sending the body on. */
-  private forwarding: Deferred<undefined> | undefined;
-  private skipping: Promise<boolean> | undefined;
-  private controller: AbortController | undefined;
+  private forwarding: Deferred<undefined> | undefined = undefined;
+  private skipping: Promise<boolean> | undefined = undefined;
+  private controller: AbortController | undefined = undefined;
   private stopListening = ignore;
   private answered = false;
 

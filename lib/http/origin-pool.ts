@@ -30,7 +30,7 @@ export class OriginPool implements ConnectionHolder {
   /** The most recently used is last and is taken first, so that a surplus times out. */
   private readonly idle: HttpConnection[] = [];
   private readonly dials = new Set<AbortController>();
-  private refusal: Error | undefined;
+  private refusal: Error | undefined = undefined;
 
   constructor(private readonly settings: OriginSettings) {}
 

@@ -84,15 +84,15 @@ export class Outgoing {
   /** The body, if it can go out in one write. */
   content: string | Uint8Array = '';
   /** The body, if it cannot. */
-  chunks: Chunks | undefined;
+  chunks: Chunks | undefined = undefined;
   /** What the body is streamed from, as it was given. */
-  source: Source | undefined;
+  source: Source | undefined = undefined;
   /** A source of known length that goes out as it is, and so need not pass through `chunks`. */
-  verbatim: HttpBody | FileHandle | undefined;
-  private stream: Chunks | undefined;
+  verbatim: HttpBody | FileHandle | undefined = undefined;
+  private stream: Chunks | undefined = undefined;
   /** The iteration of `chunks` that `awaitFirstPiece` began. */
-  private begun: AsyncGenerator<string | Uint8Array> | undefined;
-  private trailers: (() => HeadersInit) | undefined;
+  private begun: AsyncGenerator<string | Uint8Array> | undefined = undefined;
+  private trailers: (() => HeadersInit) | undefined = undefined;
 
   /** `headers` is a copy of those in `init`, and is completed here. */
   constructor(

@@ -17,7 +17,7 @@ const MAX_USUAL_SECTION = 2048;
 export class SectionScanner {
   /** Whether everything that it has been given was ASCII. */
   ascii = true;
-  private text: string | undefined;
+  private text: string | undefined = undefined;
   private kept: Buffer = EMPTY;
   private keptLength = 0;
   /** Bytes taken for this section, with the empty lines before it. */

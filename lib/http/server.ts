@@ -48,16 +48,16 @@ export class HttpServerConnection implements AsyncDisposable {
   private readonly keepAliveTimeout: number;
   private readonly maxSkipBytes: number;
   private readonly allowHalfOpen: boolean;
-  private departureSignal: AbortSignal | undefined;
+  private departureSignal: AbortSignal | undefined = undefined;
   private state: 'open' | 'draining' | 'closed' | 'handed-over' = 'open';
   private reading = false;
   private fresh = true;
   /** Set while a response is being streamed whose only framing is the end of the connection. */
   private endMeansSuccess = false;
   /** The request that waits for its response. */
-  private incoming: Incoming | undefined;
+  private incoming: Incoming | undefined = undefined;
   /** Set while a response is being streamed or its request's body skipped. It never rejects. */
-  private settling: Promise<void> | undefined;
+  private settling: Promise<void> | undefined = undefined;
 
   constructor(conn: BufDuplexer, options: HttpServerOptions = {}) {
     checkDuplexer(conn, 'The connection');

@@ -27,12 +27,12 @@ export class Transmission {
   /** `source-failed`: the program's stream broke off. `stopped`: the connection did, or `stop` was called. */
   state: 'sending' | 'sent' | 'source-failed' | 'stopped' = 'sending';
   /** Why the message was not sent to its end. */
-  error: unknown;
+  error: unknown = undefined;
   /** `either`: the body passes from socket to socket, out of sight. */
   private waitingFor: Party | 'either' | 'permission' = 'peer';
   private pieces = 0;
-  private outcome: Deferred<boolean> | undefined;
-  private stopWatching: Set<() => void> | undefined;
+  private outcome: Deferred<boolean> | undefined = undefined;
+  private stopWatching: Set<() => void> | undefined = undefined;
 
   /** The body waits for `permission`, if there is one. A message that fits in the ring is sent when this returns. */
   constructor(

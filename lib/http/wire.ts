@@ -33,7 +33,7 @@ export class Wire {
   readonly scanner: SectionScanner;
   /** Whether reads fail because the time given to `limitReads` is up. Writing still works. */
   timedOut = false;
-  private onClosed: ((reason: unknown) => void) | undefined;
+  private onClosed: ((reason: unknown) => void) | undefined = undefined;
   private readonly alarm = new Alarm(() => {
     this.timedOut = true;
     if (this.conn.role !== 'moved') this.conn.setReadDeadline(new Date(0));

@@ -10,7 +10,7 @@ interface Waiter {
 export class FifoLock {
   private readonly waiters = new Set<Waiter>();
   private held = false;
-  private deadline: Deadline | undefined;
+  private deadline: Deadline | undefined = undefined;
 
   constructor(deadline?: Deadline) {
     this.setDeadline(deadline);

@@ -10,7 +10,7 @@ export interface Slot<T> {
 /** Sole access to a shared value, until it is released. A dead guard throws `ERR_DEAD_GUARD` on any use. */
 export class Guard<T> implements Disposable {
   /** @internal Undefined once the guard is dead. */
-  protected slot: Slot<T> | undefined;
+  protected slot: Slot<T> | undefined = undefined;
 
   /** @internal */
   constructor(slot: Slot<T>) {

@@ -22,9 +22,9 @@ class LeaseSlot<T> implements Slot<T> {
   readonly lock = new FifoLock();
   taken = false;
   /** Why the lease can no longer be acquired. The first reason stays. */
-  refusal: Error | undefined;
-  closing: Promise<void> | undefined;
-  private poisoned: { reason: unknown } | undefined;
+  refusal: Error | undefined = undefined;
+  closing: Promise<void> | undefined = undefined;
+  private poisoned: { reason: unknown } | undefined = undefined;
 
   constructor(private current: T) {}
 

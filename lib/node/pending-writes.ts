@@ -55,7 +55,7 @@ export class PendingWrites {
   /** Of writes that are in the ring, oldest first. */
   private buffered: Waiter[] = [];
   /** Of the one write, or end, that the stream is waiting for. */
-  private write: Waiter | undefined;
+  private write: Waiter | undefined = undefined;
   private waits = 0;
 
   constructor(

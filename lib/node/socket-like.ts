@@ -16,14 +16,14 @@ export abstract class SocketLike extends Duplex {
   /** True from `connect()` until `'connect'`. */
   connecting = false;
   /** The last value given to `setTimeout`. */
-  timeout: number | undefined;
+  timeout: number | undefined = undefined;
 
   /** @internal Set while the stream has a connection. Node's own modules look for it under this name. */
   _handle: StreamHandle | null = null;
   /** @internal Outlasts the handle, for the addresses. */
-  protected socket: Socket | undefined;
+  protected socket: Socket | undefined = undefined;
   /** @internal Refreshed by every read and write. */
-  protected idleTimer: NodeJS.Timeout | undefined;
+  protected idleTimer: NodeJS.Timeout | undefined = undefined;
 
   get pending(): boolean {
     return this._handle === null;

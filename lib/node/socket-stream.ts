@@ -61,7 +61,7 @@ export class SocketStream extends SocketLike {
   declare autoSelectFamilyAttemptedAddresses: string[];
 
   /** Set while it connects. */
-  private connector: AbortController | undefined;
+  private connector: AbortController | undefined = undefined;
   /** What `bytesWritten` counts outside the handle: before there is one, and after. */
   private bytesTaken = 0;
   private progressSeen = 0;

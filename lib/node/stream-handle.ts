@@ -78,7 +78,7 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
   reading = false;
   readonly socket: Socket | undefined;
   private readonly channel: Channel;
-  private owner: HandleOwner | undefined;
+  private owner: HandleOwner | undefined = undefined;
   private context: AsyncResource = currentContext();
   /** `salvaged`: the latest input was found together with a failure. */
   private input: 'open' | 'salvaged' | 'ended' = 'open';
@@ -86,9 +86,9 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
   private referenced = true;
   private holdsProcess = true;
   /** A failure of the output, which waits behind the input that came before it. */
-  private writeError: unknown;
+  private writeError: unknown = undefined;
   /** Set while anything waits for output to leave. */
-  private pending: PendingWrites | undefined;
+  private pending: PendingWrites | undefined = undefined;
   private readonly bytesWrittenBefore: number;
 
   /** Throws `ERR_MOVED` if `conn` is not the caller's to give. */

@@ -32,12 +32,12 @@ class StreamTransport implements Transport {
   private readonly outputOver = new Deferred<undefined>();
   private readonly inputOver = new Deferred<undefined>();
   private readonly gone = new Deferred<undefined>();
-  private flushed: Deferred<undefined> | undefined;
+  private flushed: Deferred<undefined> | undefined = undefined;
   private writesUnderWay = 0;
   private writesDone = 0;
   /** Why writes fail. */
-  private refusal: unknown;
-  private closing: Promise<void> | undefined;
+  private refusal: unknown = undefined;
+  private closing: Promise<void> | undefined = undefined;
   private heard = false;
 
   constructor(private readonly stream: Duplex) {

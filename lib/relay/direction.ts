@@ -11,7 +11,7 @@ type State = 'flushing' | 'forwarding' | 'reading' | 'writing' | 'ending' | 'don
 export class Direction {
   private state: State = 'flushing';
   /** Known once the writes from before the relay have left. */
-  private sentBefore: number | undefined;
+  private sentBefore: number | undefined = undefined;
 
   constructor(
     private readonly source: Channel,

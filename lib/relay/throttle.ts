@@ -4,7 +4,7 @@ import type { RateLimit, Spender } from './rate-limit';
 
 /** One direction's place in the queue of a `RateLimit`. */
 export class Throttle {
-  private waiting: Spender | undefined;
+  private waiting: Spender | undefined = undefined;
 
   constructor(private readonly limit: RateLimit) {}
 

@@ -42,7 +42,7 @@ class Race {
   private readonly refusals: (CodedError | undefined)[] = [];
   private readonly limit: Timeout | undefined;
   private readonly stopListening: () => void;
-  private headStart: NodeJS.Timeout | undefined;
+  private headStart: NodeJS.Timeout | undefined = undefined;
   private over = false;
 
   constructor(

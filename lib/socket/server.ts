@@ -60,9 +60,9 @@ export class Server implements AsyncDisposable {
   private readonly onError: ServeOptions['onError'];
   /** The context of the call to `serve`, which every handler starts in. */
   private readonly context = new AsyncResource('bufduplex.Server');
-  private drained: Deferred<undefined> | undefined;
+  private drained: Deferred<undefined> | undefined = undefined;
   /** What handlers fail with when a close cuts them off, which is no news to whoever closed. */
-  private eviction: Error | undefined;
+  private eviction: Error | undefined = undefined;
 
   /** @internal */
   constructor(

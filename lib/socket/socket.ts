@@ -22,7 +22,7 @@ const MAX_KERNEL_BUFFER = 2 ** 30;
  */
 export class Socket implements Transport, AsyncDisposable {
   /** Serves this socket's own calls while it has no other owner. */
-  private unbuffered: Connection | undefined;
+  private unbuffered: Connection | undefined = undefined;
   /** Declared only, so that a socket without one pays no memory for it. */
   declare private header: ProxyHeader | undefined;
 

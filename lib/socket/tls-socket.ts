@@ -16,7 +16,7 @@ export type TlsConnection = BufDuplexer<TlsSocket>;
  * Over a transport that is no socket, `fd` is -1, the addresses are `{ path: '' }` and the setters do nothing.
  */
 export class TlsSocket extends Socket {
-  private certificate: X509Certificate | undefined;
+  private certificate: X509Certificate | undefined = undefined;
 
   /** @internal */
   constructor(

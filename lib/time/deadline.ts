@@ -7,7 +7,7 @@ import { Timeout } from './timers';
 /** A time after which one direction's calls fail. It holds a timer only while a call waits. */
 export class Deadline {
   private readonly time: number;
-  private timer: Timeout | undefined;
+  private timer: Timeout | undefined = undefined;
 
   private constructor(
     date: Date,

@@ -24,7 +24,7 @@ export function afterPoll(): Promise<void> {
  * what has succeeded meanwhile. This one lets that I/O in first. `onExpiry` must not throw.
  */
 export class Timeout {
-  private timer: NodeJS.Timeout | undefined;
+  private timer: NodeJS.Timeout | undefined = undefined;
 
   constructor(delay: number, onExpiry: () => void) {
     const expire = (): void => {

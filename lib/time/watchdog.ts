@@ -20,7 +20,7 @@ export interface Watched {
  * that move inside the kernel; the price is that it can fire up to a quarter late.
  */
 export class Watchdog implements TurnTask {
-  private timer: NodeJS.Timeout | undefined;
+  private timer: NodeJS.Timeout | undefined = undefined;
   private stopped = false;
 
   constructor(

@@ -15,7 +15,7 @@ function parse(options: TlsContextOptions): Credentials {
 export class TlsContext {
   // A true private field keeps the keys out of logs.
   #credentials: Credentials;
-  #passphrase: string | undefined;
+  #passphrase: string | undefined = undefined;
 
   /** Throws an error that names the option at fault, with node:tls's code where that has one. */
   constructor(options: TlsContextOptions = {}) {

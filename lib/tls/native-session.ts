@@ -49,10 +49,10 @@ interface Handshake {
 
 /** TLS in the addon, on a socket whose driver goes on moving what is now plaintext. */
 export class NativeSession implements SocketTls {
-  private handshake: Handshake | undefined;
-  private flushed: Deferred<undefined> | undefined;
+  private handshake: Handshake | undefined = undefined;
+  private flushed: Deferred<undefined> | undefined = undefined;
   /** A client's last session, taken as the socket was released. */
-  private lastSession: Buffer | undefined;
+  private lastSession: Buffer | undefined = undefined;
 
   private constructor(
     private readonly driver: NativeDriver,

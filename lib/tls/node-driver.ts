@@ -35,7 +35,7 @@ export class NodeTlsDriver implements SocketDriver, CarrierOwner {
   readonly readsAhead = false;
   readonly gathers = true;
   readonly tlsSocket: TLSSocket;
-  client: DriverClient | undefined;
+  client: DriverClient | undefined = undefined;
   bytesRead = 0;
   bytesWritten = 0;
   /** Until `establish`, a failure leaves the connection open, so that an alert can reach the peer. */
@@ -46,11 +46,11 @@ export class NodeTlsDriver implements SocketDriver, CarrierOwner {
   private readAhead = READ_AHEAD;
   /** node:tls has at most one write. */
   private writing = false;
-  private written: Deferred<undefined> | undefined;
-  private ending: Deferred<undefined> | undefined;
+  private written: Deferred<undefined> | undefined = undefined;
+  private ending: Deferred<undefined> | undefined = undefined;
   /** Whether the peer had all of the data when the output ended. */
   private endedDelivered = false;
-  private failure: unknown;
+  private failure: unknown = undefined;
   /** Rejects on the first failure. */
   private readonly failed = new Deferred<never>();
 

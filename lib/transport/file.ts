@@ -13,8 +13,8 @@ class FileTransport implements Transport {
   private readonly inbox = new Inbox();
   private reading = false;
   /** Why writes fail. */
-  private refusal: { error: unknown } | undefined;
-  private closing: Promise<void> | undefined;
+  private refusal: { error: unknown } | undefined = undefined;
+  private closing: Promise<void> | undefined = undefined;
 
   constructor(private readonly file: FileHandle) {}
 

@@ -4,7 +4,7 @@ import { checkTarget } from './arguments';
 
 /** Wakes the one call that waits for something to change. */
 export class Wakeup {
-  private waiter: Deferred<undefined> | undefined;
+  private waiter: Deferred<undefined> | undefined = undefined;
 
   constructor(private readonly call: 'read' | 'write') {}
 
@@ -33,7 +33,7 @@ export class Inbox {
   /** Bytes held. */
   length = 0;
   /** What follows the bytes. The first outcome stays. */
-  outcome: 'end' | { error: unknown } | undefined;
+  outcome: 'end' | { error: unknown } | undefined = undefined;
   readonly changed = new Wakeup('read');
   private chunks: Uint8Array[] = [];
 

@@ -17,7 +17,7 @@ class MemoryTransport implements Transport {
   private readonly failure = new Deferred<unknown>();
   readonly closed: Promise<unknown> = this.failure.promise;
   /** Why writes fail. */
-  private refusal: { error: unknown } | undefined;
+  private refusal: { error: unknown } | undefined = undefined;
   private released = false;
 
   constructor(private readonly capacity: number) {}

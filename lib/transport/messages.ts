@@ -40,8 +40,8 @@ class MessageTransport implements Transport {
   /** How many bytes the waiting read has room for. The source is asked for more only until they are there. */
   private wanted = 0;
   private pulling = false;
-  private ending: Promise<void> | undefined;
-  private closing: Promise<void> | undefined;
+  private ending: Promise<void> | undefined = undefined;
+  private closing: Promise<void> | undefined = undefined;
   private released = false;
 
   constructor(

@@ -21,7 +21,7 @@ export class NetAcceptor implements Acceptor {
   failures = 0;
   private listener: () => void = ignore;
   private readonly backlog: { socket: NetSocket; local: Address; remote: Address }[] = [];
-  private error: Error | undefined;
+  private error: Error | undefined = undefined;
   private wanted = false;
 
   private constructor(

@@ -38,12 +38,12 @@ export class NetDriver implements SocketDriver, Lingering {
   readonly gathers = true;
   readonly holdsProcess = true;
   readonly input: NetInput;
-  client: DriverClient | undefined;
+  client: DriverClient | undefined = undefined;
   bytesWritten = 0;
   lostOutput = false;
   outputEnded = false;
   /** Why the socket was released, unless it was closed. */
-  private failure: unknown;
+  private failure: unknown = undefined;
   private waiters: (() => void)[] = [];
 
   constructor(

@@ -9,7 +9,7 @@ type Callback = (error?: Error | null) => void;
 export class PairedStream extends Duplex {
   private peer!: PairedStream;
   /** Completes the write that filled the peer. */
-  private blocked: Callback | undefined;
+  private blocked: Callback | undefined = undefined;
 
   static pair(): [PairedStream, PairedStream] {
     const [one, other] = [new PairedStream(), new PairedStream()];
