@@ -1,9 +1,10 @@
-import { CR, LF } from '../bytes/lines';
 import { EMPTY } from '../bytes/ring';
 import { malformed, tooLarge } from './errors';
 
 // Not imported: V8 would load an imported constant again for each byte.
 const TAB = 0x09;
+const LF = 0x0a;
+const CR = 0x0d;
 const SPACE = 0x20;
 const DELETE = 0x7f;
 
