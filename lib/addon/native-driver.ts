@@ -307,10 +307,8 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
   close(): Promise<void> {
     this.stopFlows();
     this.absorbInput();
-    if (!this.input.ended || this.unacknowledged > 0) return untilSafeToClose(this).then(() => this.closeAtOnce());
-    // Once TCP has both ends and all acknowledgements, there is nothing to tell the peer or to learn from it.
-    if (this.outputEnded && !this.isUnix) this.release(false);
-    return this.closeAtOnce();
+    if (this.input.ended && this.unacknowledged === 0) return this.closeAtOnce();
+    return untilSafeToClose(this).then(() => this.closeAtOnce());
   }
 
   closeAtOnce(): Promise<void> {
