@@ -104,7 +104,8 @@ export class NativeAcceptor extends Descriptor implements Acceptor {
       if (fd >= 0) return this.wrap(fd);
       if (fd !== EAGAIN && !CONNECTION_FAULTS.has(fd)) throw this.rest(fd);
       if (fd !== EAGAIN) continue;
-      if (this.budget === ACCEPTS_PER_TURN - 2) this.singlesLeft = SINGLE_ACCEPTS;
+      const isSecondTry = this.budget === ACCEPTS_PER_TURN - 2;
+      if (isSecondTry) this.singlesLeft = SINGLE_ACCEPTS;
       this.budget = 0;
       this.optionsForEarlier = undefined;
     }
