@@ -3,7 +3,7 @@ const { once } = require('node:events');
 const { relay, stats } = require('bufduplex');
 
 const { collect, countDescriptors, until } = require('../measure');
-const { abortAll, pass, tcpPair } = require('./support');
+const { pass, tcpPair } = require('./support');
 
 const warnings = [];
 process.removeAllListeners('warning').on('warning', (warning) => warnings.push(warning));
@@ -77,22 +77,23 @@ const PENDING = {
   },
   async relay(conn, kept, peer) {
     const [near, far] = await tcpPair();
-    relay(conn, near).catch(() => {});
+    relay(conn, near);
     kept.finish = relayedBetween(peer, far);
   },
 };
 
-// These are apart from PENDING so that their closures cannot reach the connection.
-const echoedBy = (peer) => async () => (await pass(peer, peer, 'echo')) === 'echo';
-const floodedBy = (peer) => async () => (await peer.readToEnd()).length === FLOOD_SIZE;
-const relayedBetween = (peer, far) => async () => (await pass(peer, far, 'on').finally(() => abortAll(far))) === 'on';
+// These are apart from PENDING so that their closures cannot reach the connection. The peers close in order: a reset
+// can overtake a delayed acknowledgement, and a pending close() then rightly rejects.
+const thenClose = (result, ...peers) => result.finally(() => Promise.all(peers.map((peer) => peer.close())));
+const echoedBy = (peer) => async () => (await thenClose(pass(peer, peer, 'echo'), peer)) === 'echo';
+const floodedBy = (peer) => async () => (await thenClose(peer.readToEnd(), peer)).length === FLOOD_SIZE;
+const relayedBetween = (peer, far) => async () => (await thenClose(pass(peer, far, 'on'), peer, far)) === 'on';
 
 exports.dropWhilePending = async (what) => {
-  const { peer, kept } = await openTheDroppedOne(PENDING[what]);
+  const { kept } = await openTheDroppedOne(PENDING[what]);
   await collect();
   await collect();
   const finished = await kept.finish();
-  peer.abort();
   await until(() => stats().sockets === 0);
   await collect();
   return report({ finished });
