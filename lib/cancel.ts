@@ -59,6 +59,11 @@ export function andThen<Next>(work: Promise<void>, next: () => Next): Next | Pro
   return work === RESOLVED ? next() : (work.then(next) as Promise<void>);
 }
 
+/** `work.catch(onError)`, but `RESOLVED` stays itself, so that what follows need not wait either. */
+export function orElse(work: Promise<void>, onError: (error: unknown) => void | Promise<void>): Promise<void> {
+  return work === RESOLVED ? work : work.catch(onError);
+}
+
 /** A promise with its settling functions. Its rejection is never reported as unhandled. */
 export class Deferred<T> {
   resolve!: (value: T) => void;

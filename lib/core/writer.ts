@@ -1,7 +1,7 @@
 import { types } from 'node:util';
 
 import { Payload, type WriteData } from '../bytes/payload';
-import { andThen, attempt, RESOLVED } from '../cancel';
+import { andThen, attempt, orElse, RESOLVED } from '../cancel';
 import { mayHoldOutput } from '../drivers/driver';
 import { closedError, codedError } from '../errors';
 import { FifoLock } from '../locks/fifo-lock';
@@ -186,8 +186,7 @@ export class Writer {
       this.sender.enqueue((this.ending = new Operation<unknown>(undefined, Infinity, end)));
     }
     const sent = attempt(() => this.whenSent(false, signal));
-    if (sent === RESOLVED) return sent;
-    return sent.catch((error: unknown) => {
+    return orElse(sent, (error) => {
       // What follows the end may be a failure, or a close, and neither undoes it.
       if (channel.state.output !== 'ended') throw error;
     });

@@ -1,4 +1,4 @@
-import { onAbort, RESOLVED, waitRules } from '../cancel';
+import { onAbort, orElse, RESOLVED, waitRules } from '../cancel';
 import { ignore, isThenable, typeError } from '../errors';
 import type { BufDuplexer } from '../handles/duplexer';
 import { ShortLivedSet } from '../short-lived-set';
@@ -32,8 +32,7 @@ function reply(http: HttpServerConnection, response: HttpResponseInit | undefine
   if (response === undefined) {
     return http.owesResponse ? fail(http, typeError('The handler returned no response')) : RESOLVED;
   }
-  const sent = http.respond(response);
-  return sent === RESOLVED ? sent : sent.catch((error: unknown) => fail(http, error, response));
+  return orElse(http.respond(response), (error) => fail(http, error, response));
 }
 
 /** Not `async`, so that a handler that needs no waiting costs no promise. */
