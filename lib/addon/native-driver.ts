@@ -3,7 +3,7 @@ import { constants } from 'node:os';
 import type { Payload } from '../bytes/payload';
 import type { Pool } from '../bytes/pool';
 import type { Ring } from '../bytes/ring';
-import { attempt, RESOLVED } from '../cancel';
+import { andThen, attempt, RESOLVED } from '../cancel';
 import { WOULD_BLOCK, type Driver, type DriverClient, type Flow, type FlowObserver } from '../drivers/driver';
 import { untilDelivered, untilSafeToClose, type Lingering } from '../drivers/linger';
 import type { SocketDriver, SocketOption } from '../drivers/socket-driver';
@@ -306,9 +306,7 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
 
   close(): Promise<void> {
     this.stopFlows();
-    this.absorbInput();
-    if (this.input.ended && this.unacknowledged === 0) return this.closeAtOnce();
-    return untilSafeToClose(this).then(() => this.closeAtOnce());
+    return andThen(untilSafeToClose(this), () => this.closeAtOnce());
   }
 
   closeAtOnce(): Promise<void> {

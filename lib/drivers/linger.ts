@@ -1,3 +1,4 @@
+import { RESOLVED } from '../cancel';
 import { now } from '../time/timers';
 
 /** A peer that has acknowledged everything and sent nothing for this long is taken to be done. */
@@ -30,14 +31,20 @@ function pauseForDelivery(socket: Lingering, tries: number): Promise<void> {
  * Ends the output, and waits for as long as closing could destroy what was sent: input that reaches a closed socket
  * draws a reset, which drops unacknowledged bytes here and makes many peers drop unread ones.
  */
-export async function untilSafeToClose(socket: Lingering): Promise<void> {
+export function untilSafeToClose(socket: Lingering): Promise<void> {
+  const { input } = socket;
+  socket.absorbInput();
+  const expectsNoInput = input.ended || (!socket.mayHaveSent && input.bytesDiscarded === 0);
+  return expectsNoInput && socket.unacknowledged === 0 ? RESOLVED : linger(socket);
+}
+
+async function linger(socket: Lingering): Promise<void> {
   const { input } = socket;
   let quietSince = 0;
   let seen = -1;
-  for (let tries = 0; socket.isOpen;) {
-    socket.absorbInput();
+  for (let tries = 0; socket.isOpen; socket.absorbInput()) {
     const delivered = socket.unacknowledged === 0;
-    if (delivered && (input.ended || (!socket.mayHaveSent && tries + input.bytesDiscarded === 0))) return;
+    if (delivered && input.ended) return;
     if (input.bytesDiscarded !== seen) quietSince = now();
     seen = delivered ? input.bytesDiscarded : -1;
     if (delivered && now() - quietSince >= QUIET_TIME) return;

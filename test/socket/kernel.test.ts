@@ -98,6 +98,28 @@ test('abort() resets the peer after both sides have ended, while output is still
   await expect(peer.readToEnd()).rejects.toMatchObject({ code: 'ECONNRESET' });
 });
 
+test('close() rejects if the peer resets before it has acknowledged everything', async () => {
+  const [conn, peer] = await connectedPair({ readerCapacity: 1024 });
+  peer.inner.setReceiveBufferSize(32 << 10);
+  conn.inner.setSendBufferSize(200 << 10);
+  void conn.write(Buffer.alloc(200_000));
+  await conn.end();
+  expect(conn.inner.driver.unacknowledged).toBeGreaterThan(0);
+  const closing = conn.close();
+  peer.abort();
+  await expect(closing).rejects.toMatchObject({ code: 'ECONNRESET' });
+});
+
+test('close() asks the kernel for input only once before it waits for the peer', async () => {
+  const [conn, peer] = await connectedPair();
+  await conn.write('last');
+  await conn.flush();
+  const absorb = jest.spyOn(conn.inner.driver.input, 'absorb');
+  const closing = conn.close();
+  expect(absorb).toHaveBeenCalledTimes(1);
+  await Promise.all([peer.close(), closing]);
+});
+
 test('setting an option does not fail on a socket whose reset has not been noticed yet', async () => {
   const [conn, peer] = await connectedPair();
   peer.abort();
