@@ -42,7 +42,7 @@ async function linger(socket: Lingering): Promise<void> {
   const { input } = socket;
   let quietSince = 0;
   let seen = -1;
-  for (let tries = 0; socket.isOpen; socket.absorbInput()) {
+  for (let tries = 0; socket.isOpen;) {
     const delivered = socket.unacknowledged === 0;
     if (delivered && input.ended) return;
     if (input.bytesDiscarded !== seen) quietSince = now();
@@ -51,6 +51,7 @@ async function linger(socket: Lingering): Promise<void> {
     socket.endOutput();
     if (!delivered) socket.checkForError();
     await (delivered ? socket.pause(MAX_POLL_INTERVAL) : pauseForDelivery(socket, tries++));
+    socket.absorbInput();
   }
 }
 
