@@ -32,6 +32,11 @@ export function closedError(message: string = 'The connection is closed'): Coded
   return codedError('ERR_CLOSED', message);
 }
 
+/** `failure`, or without one `ERR_CLOSED`. A signal's reason may be null, and counts. */
+export function orClosed(failure: unknown, message?: string): unknown {
+  return failure === undefined ? closedError(message) : failure;
+}
+
 export function movedError(): CodedError {
   return codedError(
     'ERR_MOVED',

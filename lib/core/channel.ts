@@ -1,6 +1,6 @@
 import { abortable, andThen, attempt, Deferred, onAbort, RESOLVED } from '../cancel';
 import type { Driver, DriverClient } from '../drivers/driver';
-import { asFailure, asValue, closedError, codedError, ignore, movedError, timeoutError } from '../errors';
+import { asFailure, asValue, closedError, codedError, ignore, movedError, orClosed, timeoutError } from '../errors';
 import { Watchdog, type Watched } from '../time/watchdog';
 import type { ChannelContext } from './context';
 import { Lifecycle, type LifecycleEvent } from './lifecycle';
@@ -193,9 +193,9 @@ export class Channel implements ChannelContext, DriverClient, Watched {
     if (this.reader.isLent || this.writer.isLent) throw codedError('ERR_BUSY', 'A loan is unfinished');
   }
 
-  reported(error: unknown): unknown {
+  reported(error: unknown, closedMessage?: string): unknown {
     this.errorReported ||= error !== undefined;
-    return error;
+    return orClosed(error, closedMessage);
   }
 
   onBusy(): void {

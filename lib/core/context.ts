@@ -11,8 +11,8 @@ export interface ChannelContext {
   readonly error: unknown;
   /** Changes the state and carries out what follows. `error` is the cause, for an event that can be a failure. */
   apply(event: LifecycleEvent, error?: unknown): void;
-  /** Notes that a call is failing with `error`, which disposal then does not repeat, and returns it. */
-  reported(error: unknown): unknown;
+  /** What a call fails with: `error`, which disposal then does not repeat, or without one `ERR_CLOSED`. */
+  reported(error: unknown, closedMessage?: string): unknown;
   /** A call has begun to wait. */
   onBusy(): void;
   /** Waits for a close that is under way. */

@@ -3,7 +3,7 @@ import type { LineCache } from '../bytes/lines';
 import { EMPTY, Ring } from '../bytes/ring';
 import { onAbort } from '../cancel';
 import type { DriverReader } from '../drivers/driver';
-import { closedError, codedError, detachedError, ignore } from '../errors';
+import { codedError, detachedError, ignore, orClosed } from '../errors';
 import { FifoLock } from '../locks/fifo-lock';
 import { Deadline } from '../time/deadline';
 import { nextTurn } from '../time/timers';
@@ -91,14 +91,14 @@ export class Reader implements DriverReader {
     if (missing !== undefined && missing <= 0) return true;
     const { input } = this.channel.state;
     if (input === 'open' || input === 'ending') return false;
-    if (input === 'failed' || input === 'closed') throw this.reportError();
+    if (input === 'failed' || input === 'closed') throw this.channel.reported(this.error);
     if (missing === undefined) return true;
     throw codedError('ERR_UNEXPECTED_EOF', `The input ended ${missing} bytes before the end of the loan`);
   }
 
   /** Throws unless a read may start. */
   checkIdle(): void {
-    if (this.channel.state.input === 'closed') throw this.reportError();
+    if (this.channel.state.input === 'closed') throw this.channel.reported(this.error);
     if (this.step !== undefined) throw codedError('ERR_BUSY', 'Another read is waiting');
   }
 
@@ -260,7 +260,7 @@ export class Reader implements DriverReader {
     this.error = error;
     if (this.waiting) this.resume();
     if (this.channel.state.input !== 'closed') return;
-    this.lock?.refuseAll(error ?? closedError());
+    this.lock?.refuseAll(orClosed(error));
     this.lock = undefined;
   }
 
@@ -295,18 +295,15 @@ export class Reader implements DriverReader {
     this.checkAttached();
     for (;;) {
       this.target = undefined;
+      // A step may run the program's code, and a change of state that this causes may take input in.
+      const { state } = this.channel;
       const result = step(this, argument);
       if (!isWait(result)) return result;
       const { length } = this.ring;
       const { capacity } = this;
       const room = length < capacity ? capacity - length : Math.max(capacity, Math.min(length, MAX_GROWTH), 1);
-      const { state } = this.channel;
       if (!this.fill(room) && state === this.channel.state) return WAIT;
     }
-  }
-
-  private reportError(): unknown {
-    return this.channel.reported(this.error) ?? closedError();
   }
 
   /** Up to how many buffered bytes input is taken in with no read waiting. */

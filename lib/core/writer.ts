@@ -3,7 +3,7 @@ import { types } from 'node:util';
 import { Payload, type WriteData } from '../bytes/payload';
 import { andThen, attempt, orElse, RESOLVED } from '../cancel';
 import { mayHoldOutput } from '../drivers/driver';
-import { closedError, codedError } from '../errors';
+import { codedError, orClosed } from '../errors';
 import { FifoLock } from '../locks/fifo-lock';
 import { Deadline } from '../time/deadline';
 import type { ChannelContext } from './context';
@@ -15,13 +15,15 @@ import { Operation } from './write-queue';
 export class Writer {
   /** Made by the first loan, and dropped when a close takes the loans back. */
   lock: FifoLock | undefined = undefined;
+  /** Whether bytes were taken out of the ring unsent. */
+  ringWasDropped = false;
   /** Writes that wait for a loan to finish, and their bytes. */
   private lockedOutWrites = 0;
   private lockedOutBytes = 0;
   /** A write that failed, perhaps with nobody looking. */
   private refusal: { promise: WritePromise<unknown>; reason: unknown } | undefined = undefined;
   private ending: Operation | undefined = undefined;
-  /** What queued writes had left to send when the output failed. Empty once unsent bytes have been dropped. */
+  /** What queued writes had left to send when the output failed. */
   private unsent: Payload[] | undefined = undefined;
 
   constructor(
@@ -199,8 +201,8 @@ export class Writer {
       this.takeLoansBack(undefined);
       return this.channel.state.output === 'ended' ? RESOLVED : this.whenSent(true);
     };
-    // Writes that wait behind a loan were made before the close, so they leave first.
-    return this.lock !== undefined && this.lockedOutWrites > 0 ? this.lock.run(seal) : attempt(seal);
+    // Writes that wait behind a loan, and calls that are being let in after one, came before the close.
+    return this.lock && (this.lockedOutWrites > 0 || this.lock.isAdmitting) ? this.lock.run(seal) : attempt(seal);
   }
 
   setDeadline(date: Date | null): void {
@@ -220,7 +222,7 @@ export class Writer {
     for (const operation of queue?.toArray() ?? []) {
       queue?.remove(operation);
       if (error === undefined && !operation.isWrite) operation.resolve(undefined);
-      else operation.reject(error ?? closedError());
+      else operation.reject(orClosed(error));
       if (operation.isWrite) this.unsent ??= [];
       if (operation.payload !== undefined) this.unsent?.push(operation.payload);
       if (operation.promise.observed) this.channel.reported(error);
@@ -238,13 +240,13 @@ export class Writer {
   }
 
   dropUnsent(): void {
-    if (this.droppedBytes) this.unsent = [];
+    this.ringWasDropped ||= this.sender.buffer.ring.length > 0;
     this.sender.buffer.ring.clear();
-    this.refusal = undefined;
+    this.unsent = this.refusal = undefined;
   }
 
   private takeLoansBack(error: unknown): void {
-    this.lock?.refuseAll(error ?? closedError());
+    this.lock?.refuseAll(orClosed(error));
     this.lock = undefined;
   }
 
@@ -255,7 +257,7 @@ export class Writer {
 
   private reasonForRefusing(): unknown {
     const { error, state } = this.channel;
-    return this.channel.reported(error) ?? closedError(state.owner === 'nobody' ? undefined : 'The output has ended');
+    return this.channel.reported(error, state.owner === 'nobody' ? undefined : 'The output has ended');
   }
 
   private writePayload(payload: Payload, signal?: AbortSignal): Promise<void> {

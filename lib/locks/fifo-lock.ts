@@ -21,6 +21,11 @@ export class FifoLock {
     return !this.held && this.waiters.size === 0;
   }
 
+  /** Whether `release` is still letting waiters in. */
+  get isAdmitting(): boolean {
+    return !this.held && this.waiters.size > 0;
+  }
+
   get waiting(): number {
     return this.waiters.size;
   }

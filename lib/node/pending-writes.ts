@@ -20,9 +20,9 @@ interface Waiter {
   readonly context: AsyncResource;
 }
 
-/** Whether every write that was taken is known to have left the connection, and its driver too. */
-export function isFlushed({ writer, driver }: Channel): boolean {
-  return !writer.droppedBytes && !mayHoldOutput(driver);
+/** Whether every write that went into the ring is known to have left it, and the driver too. */
+export function isFlushed({ sender, writer, driver }: Channel): boolean {
+  return sender.buffer.ring.length === 0 && !writer.ringWasDropped && !mayHoldOutput(driver);
 }
 
 /** What one callback throws must not keep the next from running. */

@@ -254,9 +254,8 @@ export class StreamHandle implements ReleaseObserver, PendingWritesObserver {
   }
 
   onReleased(): void {
-    const { writer, error, state } = this.channel;
-    if (error !== undefined && state.failure !== 'aborted' && writer.droppedBytes)
-      this.writeError ??= asWriteError(error);
+    const { writer, error } = this.channel;
+    if (error !== undefined && writer.droppedBytes) this.writeError ??= asWriteError(error);
     this.observer?.onHandleChange(this);
     this.wake();
   }

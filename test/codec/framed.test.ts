@@ -135,6 +135,16 @@ test('split gives the receiver first, and only a pair reunites', async () => {
   await expect(receiver.receive()).rejects.toEqual(coded('ERR_MOVED'));
 });
 
+test('a frame that is taken in because measure() ends the output is received', async () => {
+  const [conn, peer] = await connectedPair();
+  const line = 'x'.repeat(3000);
+  const measure = (...args) => (void conn.end(), lines.measure(...args));
+  const messages = framed(conn, { ...json, decode: lines.decode, measure });
+  const received = messages.receive();
+  await peer.write(`${line}\n`);
+  expect(await received).toBe(line);
+});
+
 test('a connection or codec of the wrong kind is refused by name', async () => {
   const [conn] = await connectedPair();
   expect(() => framed(conn.inner, lines)).toThrow('The connection must be a BufDuplexer');

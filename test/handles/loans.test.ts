@@ -139,6 +139,20 @@ describe.each(Object.entries(KINDS))('over %s', (_name, connect) => {
       expect(String(received)).toBe('<half and half>after');
     });
 
+    test('lets in all the calls that wait behind an end which finishes the connection', async () => {
+      const { reader, writer, peer, isReleased } = await open();
+      await peer.end();
+      expect(await reader.read()).toBeNull();
+      const loan = await writer.lend();
+      await loan.write('reply');
+      await loan.flush();
+      const calls = [writer.end(), writer.end(), writer.flush(), writer.shutdown('write')];
+      const refused = failureOf(writer.lend());
+      const [received] = await Promise.all([peer.readToEnd(), loan.finish(), ...calls]);
+      expect([String(received), await refused]).toEqual(['reply', coded('ERR_CLOSED')]);
+      await until(isReleased);
+    });
+
     test('that is dropped unfinished poisons the connection, so half a message never ends cleanly', async () => {
       const { writer, peer, isReleased } = await open();
       const loan = await writer.lend();

@@ -229,6 +229,14 @@ describe('ending', () => {
     expect([await event(stream.resume(), 'close'), stream.bytesRead, stream.readableEnded]).toEqual([false, 1, false]);
   });
 
+  test('an abort fails the callback of a write that it cuts, and not that of one which had left', async () => {
+    const { stream, conn } = await streamAndPeer();
+    const write = (data) => new Promise((resolve) => stream.write(data, (error) => resolve(error?.code)));
+    const outcomes = [write('a'), write(Buffer.alloc(32 << 20))];
+    conn.abort();
+    expect(await Promise.all(outcomes)).toEqual([undefined, 'ERR_CLOSED']);
+  });
+
   test.each(['close', 'shutdown', 'abort'])(
     '%s() on the connection destroys even a full stream, quietly',
     async (method) => {

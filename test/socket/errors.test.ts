@@ -4,7 +4,7 @@ import { join } from 'node:path';
 
 import { connect, listen } from 'bufduplex';
 
-import { scratchDirectory } from '../support/peers';
+import { connectedPair, scratchDirectory } from '../support/peers';
 import { failureOf } from '../support/wait';
 
 const factsOf = ({ message, code, errno, syscall, address, port }) => ({
@@ -56,4 +56,12 @@ test('a failed connect lists every address that it tried, as node:net does', asy
   expect(tried(ours)).toEqual(tried(theirs));
   expect(ours).toMatchObject({ code: 'ECONNREFUSED', syscall: 'connect', port: options.port });
   for (const { address } of found) expect(ours.message).toContain(`${address}:${options.port}`);
+});
+
+test('after a cancelled write has aborted the connection, calls fail with the reason, even if that is null', async () => {
+  const [conn] = await connectedPair();
+  const controller = new AbortController();
+  const cut = failureOf(conn.write(Buffer.alloc(32 << 20), { signal: controller.signal }));
+  controller.abort(null);
+  expect(await Promise.all([cut, failureOf(conn.write('x')), failureOf(conn.read())])).toEqual([null, null, null]);
 });
