@@ -3,7 +3,7 @@ import { constants } from 'node:os';
 import type { Payload } from '../bytes/payload';
 import type { Pool } from '../bytes/pool';
 import type { Ring } from '../bytes/ring';
-import { andThen, attempt, RESOLVED } from '../cancel';
+import { attempt, RESOLVED } from '../cancel';
 import { WOULD_BLOCK, type Driver, type DriverClient, type Flow, type FlowObserver } from '../drivers/driver';
 import { untilDelivered, untilSafeToClose, type Lingering } from '../drivers/linger';
 import type { SocketDriver, SocketOption } from '../drivers/socket-driver';
@@ -306,7 +306,9 @@ export class NativeDriver extends Descriptor implements SocketDriver, InputOwner
 
   close(): Promise<void> {
     this.stopFlows();
-    return andThen(untilSafeToClose(this), () => this.closeAtOnce());
+    if (this.input.ended && this.unacknowledged === 0) return this.closeAtOnce();
+    // Never in this tick, so that a close which is cancelled at once still resets a peer that waits for a reply.
+    return untilSafeToClose(this).then(() => this.closeAtOnce());
   }
 
   closeAtOnce(): Promise<void> {
