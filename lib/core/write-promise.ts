@@ -5,7 +5,7 @@ import { ignore } from '../errors';
  * anyone looked at it, so that the next call can report a failure that nobody saw.
  */
 export class WritePromise<Result> extends Promise<Result> {
-  observed = false;
+  observed: boolean;
 
   static override get [Symbol.species](): PromiseConstructor {
     return Promise;
@@ -13,14 +13,15 @@ export class WritePromise<Result> extends Promise<Result> {
 
   constructor(executor: (resolve: (result: Result) => void, reject: (reason: unknown) => void) => void) {
     super(executor);
-    void super.then(undefined, ignore);
-  }
-
-  override then<Fulfilled = Result, Rejected = never>(
-    onFulfilled?: ((value: Result) => Fulfilled | PromiseLike<Fulfilled>) | null,
-    onRejected?: ((reason: unknown) => Rejected | PromiseLike<Rejected>) | null,
-  ): Promise<Fulfilled | Rejected> {
-    this.observed = true;
-    return super.then(onFulfilled, onRejected);
+    void this.then(undefined, ignore);
+    this.observed = false;
   }
 }
+
+// `then` and `await` both read this at once, whereas `await` calls `then` only a microtask later.
+Reflect.defineProperty(WritePromise.prototype, 'constructor', {
+  get(this: WritePromise<unknown>): typeof WritePromise {
+    this.observed = true;
+    return WritePromise;
+  },
+});

@@ -7,7 +7,7 @@ import { BufDuplexer, socketPair, stats } from 'bufduplex';
 
 import { afterTest } from '../support/cleanup';
 import { trackSocket } from '../support/descriptors';
-import { drain, withNodePeer } from '../support/peers';
+import { connectedPair, drain, withNodePeer } from '../support/peers';
 import { failureOf, isPending, until } from '../support/wait';
 
 const MIB = 1 << 20;
@@ -217,3 +217,23 @@ test("a socket's next owner knows that the output has ended", async () => {
   expect(await heir.closed).toBeUndefined();
   expect([String(await heir.readToEnd()), isHeld()]).toEqual(['reply', false]);
 });
+
+test.each([
+  ['a signal that has aborted already', (conn) => conn.close({ signal: AbortSignal.abort() })],
+  ['abort()', (conn) => [conn.close(), conn.abort()][0]],
+])('a close that is cut short at once by %s resets a peer that was sent nothing', async (_how, close) => {
+  const [conn, peer] = await connectedPair();
+  await failureOf(close(conn));
+  await expect(peer.readToEnd()).rejects.toMatchObject({ code: 'ECONNRESET' });
+});
+
+test.each([0, 1, 2, 3, 4, 5])(
+  'close() does not repeat the error of a write awaited %i microtasks on',
+  async (ticks) => {
+    const [conn] = await connectedPair();
+    const closing = conn.close();
+    for (let tick = 0; tick < ticks; tick++) await undefined;
+    await expect((async () => await conn.write('late'))()).rejects.toMatchObject({ code: 'ERR_CLOSED' });
+    await expect(closing).resolves.toBeUndefined();
+  },
+);
