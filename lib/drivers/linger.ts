@@ -1,4 +1,3 @@
-import { RESOLVED } from '../cancel';
 import { now } from '../time/timers';
 
 /** A peer that has acknowledged everything and sent nothing for this long is taken to be done. */
@@ -31,27 +30,20 @@ function pauseForDelivery(socket: Lingering, tries: number): Promise<void> {
  * Ends the output, and waits for as long as closing could destroy what was sent: input that reaches a closed socket
  * draws a reset, which drops unacknowledged bytes here and makes many peers drop unread ones.
  */
-export function untilSafeToClose(socket: Lingering): Promise<void> {
-  const { input } = socket;
-  socket.absorbInput();
-  const expectsNoInput = input.ended || (!socket.mayHaveSent && input.bytesDiscarded === 0);
-  return expectsNoInput && socket.unacknowledged === 0 ? RESOLVED : linger(socket);
-}
-
-async function linger(socket: Lingering): Promise<void> {
+export async function untilSafeToClose(socket: Lingering): Promise<void> {
   const { input } = socket;
   let quietSince = 0;
   let seen = -1;
   for (let tries = 0; socket.isOpen;) {
+    socket.absorbInput();
     const delivered = socket.unacknowledged === 0;
-    if (delivered && input.ended) return;
+    if (delivered && (input.ended || (!socket.mayHaveSent && tries + input.bytesDiscarded === 0))) return;
     if (input.bytesDiscarded !== seen) quietSince = now();
     seen = delivered ? input.bytesDiscarded : -1;
     if (delivered && now() - quietSince >= QUIET_TIME) return;
     socket.endOutput();
     if (!delivered) socket.checkForError();
     await (delivered ? socket.pause(MAX_POLL_INTERVAL) : pauseForDelivery(socket, tries++));
-    socket.absorbInput();
   }
 }
 
