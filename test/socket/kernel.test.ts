@@ -85,26 +85,27 @@ test('a write does not block the thread after a child has cleared O_NONBLOCK', a
   expect(await write).toMatchObject({ code: 'ERR_CLOSED' });
 });
 
-test('abort() resets the peer after both sides have ended, while output is still on its way', async () => {
-  const [conn, peer] = await connectedPair({ readerCapacity: 1024 });
+/** Ends the output of `conn` behind more than `peer` has room for, all of it with the kernel. */
+async function endUnacknowledged(conn, peer) {
   peer.inner.setReceiveBufferSize(32 << 10);
   conn.inner.setSendBufferSize(200 << 10);
-  await peer.end();
-  expect(await conn.read()).toBeNull();
   void conn.write(Buffer.alloc(200_000));
   await conn.end();
   expect(conn.inner.driver.unacknowledged).toBeGreaterThan(0);
+}
+
+test('abort() resets the peer after both sides have ended, while output is still on its way', async () => {
+  const [conn, peer] = await connectedPair({ readerCapacity: 1024 });
+  await peer.end();
+  expect(await conn.read()).toBeNull();
+  await endUnacknowledged(conn, peer);
   conn.abort();
   await expect(peer.readToEnd()).rejects.toMatchObject({ code: 'ECONNRESET' });
 });
 
 test('close() rejects if the peer resets before it has acknowledged everything', async () => {
   const [conn, peer] = await connectedPair({ readerCapacity: 1024 });
-  peer.inner.setReceiveBufferSize(32 << 10);
-  conn.inner.setSendBufferSize(200 << 10);
-  void conn.write(Buffer.alloc(200_000));
-  await conn.end();
-  expect(conn.inner.driver.unacknowledged).toBeGreaterThan(0);
+  await endUnacknowledged(conn, peer);
   const closing = conn.close();
   peer.abort();
   await expect(closing).rejects.toMatchObject({ code: 'ECONNRESET' });
